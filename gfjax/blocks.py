@@ -1,0 +1,54 @@
+"""A sum over blocks whose value and gradient are taken together, one block at a time.
+
+Plain reverse mode would stream every intermediate array through memory twice. Here each block is
+differentiated (by autodiff) while it is still in cache. The rule is itself ordinary JAX, so forward
+mode, reverse mode and higher derivatives all go through it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from gfjax.manifold import Scalar
+
+Inputs = TypeVar("Inputs")
+BlockTerm = Callable[[Inputs, Int[Array, ""]], Scalar]
+
+
+def sum_over_blocks(term: BlockTerm[Inputs], inputs: Inputs, count: int) -> Scalar:
+    """Σ term(inputs, i) for i below `count`. Every array that `term` reads must be in `inputs`."""
+    return _fused_sum(inputs, term=term, count=count)
+
+
+def _accumulate(function: Callable[[Int[Array, ""]], Any], count: int) -> Any:
+    function = jax.jit(function)  # so that finding the shapes and scanning share one trace
+    indices = jnp.arange(count, dtype=jnp.int32)
+    shapes = jax.eval_shape(function, jax.ShapeDtypeStruct((), jnp.int32))
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    def add(total: Any, index: Int[Array, ""]) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, function(index)), None
+
+    return jax.lax.scan(add, zero, indices)[0]
+
+
+@eqx.filter_custom_jvp
+def _fused_sum(inputs: Any, *, term: BlockTerm[Any], count: int) -> Scalar:
+    return _accumulate(lambda index: term(inputs, index), count)
+
+
+@_fused_sum.def_jvp
+def _fused_sum_jvp(
+    primals: tuple[Any], tangents: tuple[Any], *, term: BlockTerm[Any], count: int
+) -> tuple[Scalar, Scalar]:
+    (inputs,), (tangent,) = primals, tangents
+    is_moving = jax.tree.map(lambda _, t: t is not None, inputs, tangent)
+    moving, fixed = eqx.partition(inputs, is_moving)
+    block = jax.value_and_grad(lambda x, index: term(eqx.combine(x, fixed), index))
+    value, gradient = _accumulate(lambda index: block(moving, index), count)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+    return value, sum((jnp.sum(g * t).real for g, t in pairs), jnp.zeros_like(value))

@@ -1,0 +1,1 @@
+"""The flow: Cayley steps, their three parts and the loop. It knows no chemistry."""

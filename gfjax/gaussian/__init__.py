@@ -1,0 +1,1 @@
+"""Gaussian bases: PySCF builds the arrays, JAX does the rest."""

@@ -1,0 +1,1 @@
+"""Files: geometries, configs, checkpoints and exports."""

@@ -1,0 +1,179 @@
+"""What a problem is, and its gradient and Hessian by autodiff."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from gfjax import manifold
+from gfjax.errors import InputError
+from gfjax.manifold import Orbitals, Scalar, Square
+from gfjax.trees import cast, full_precision, is_traced
+
+Operator = Callable[[Orbitals], Orbitals]
+
+
+class Point(eqx.Module):
+    """Orbitals with their energy and Grassmann gradient, in the paper's scaling."""
+
+    u: Orbitals
+    energy: Scalar
+    terms: dict[str, Scalar]
+    gradient: Orbitals
+    lagrange: Square  # Λ = Uᵀ ∇E, which is Uᵀ H U for a Kohn-Sham problem
+
+
+class Problem(eqx.Module):
+    """An energy of orthonormal columns that depends only on their span.
+
+    Every leaf is an array, and padding any leaf with trailing zeros leaves the energy unchanged.
+    """
+
+    initial_orbitals: eqx.AbstractVar[Orbitals]
+
+    # True if the energy takes any number of columns, and a further one feels H(ρ).
+    has_hamiltonian: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
+        """The named terms of the energy, by the plain formula even if U is not orthonormal."""
+
+    @property
+    def gradient_scale(self) -> Scalar | float:
+        """The true derivative of the energy over the paper's gradient."""
+        return 1.0
+
+    @property
+    def basis_mask(self) -> Bool[Array, " basis"]:
+        """Which rows of U are basis functions and not padding."""
+        return jnp.ones(self.initial_orbitals.shape[-2], bool)
+
+    def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
+        """Apply a positive definite guess at the inverse Hessian to X. The caller projects."""
+        return x
+
+    @full_precision
+    def energy(self, u: Orbitals) -> Scalar:
+        """The total energy."""
+        return _total(self.energy_terms(u))
+
+    @full_precision
+    def evaluate(self, u: Orbitals) -> Point:
+        """The energy, its terms and the Grassmann gradient, in one pass."""
+        return _point(u, *self._euclidean_gradient(u))
+
+    def gradient(self, u: Orbitals) -> Orbitals:
+        """The Grassmann gradient, (I - U Uᵀ) H U."""
+        return self.evaluate(u).gradient
+
+    @full_precision
+    def linearize(self, u: Orbitals) -> tuple[Point, Operator]:
+        """`evaluate`, and the Grassmann Hessian product that reuses its intermediate values."""
+        euclidean, second, terms = jax.linearize(self._euclidean_gradient, u, has_aux=True)
+        point = _point(u, euclidean, terms)
+
+        @full_precision
+        def hessian(d: Orbitals) -> Orbitals:
+            return manifold.hessian_product(u, point.lagrange, second(d), d)
+
+        return point, hessian
+
+    def hessian_product(self, u: Orbitals, d: Orbitals) -> Orbitals:
+        """The Grassmann Hessian at U applied to a tangent D."""
+        return self.linearize(u)[1](d)
+
+    def with_initial_orbitals(self, u: ArrayLike) -> Self:
+        """The same problem, started from other orthonormal orbitals."""
+        old = self.initial_orbitals
+        new = jnp.asarray(u)
+        if new.shape != old.shape:
+            raise InputError(f"The initial orbitals have shape {new.shape}; give {old.shape}.")
+        if not is_traced((old, new)):
+            check_orthonormal(new, np.asarray(manifold.occupied(old)), old.dtype)
+        return eqx.tree_at(lambda p: p.initial_orbitals, self, new.astype(old.dtype))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same problem in float32 or float64."""
+        if np.dtype(dtype) not in (np.float32, np.float64):
+            raise InputError(f"{np.dtype(dtype)} is not supported; use float32 or float64.")
+        return cast(self, dtype)
+
+    def _euclidean_gradient(self, u: Orbitals) -> tuple[Orbitals, dict[str, Scalar]]:
+        def total_and_terms(v: Orbitals) -> tuple[Scalar, dict[str, Scalar]]:
+            terms = self.energy_terms(v)
+            return _total(terms), terms
+
+        derivative, terms = jax.grad(total_and_terms, has_aux=True)(u)
+        return derivative / self.gradient_scale, terms
+
+
+class KohnShamProblem(Problem):
+    """Orbitals that hold electrons: one matrix if restricted, two stacked if unrestricted.
+
+    In a batch with unrestricted members, a restricted one keeps `occupation` 2 and has an empty
+    second block, so that it follows the same path as it would alone.
+    """
+
+    occupation: eqx.AbstractVar[Scalar]  # electrons per orbital
+    has_hamiltonian: ClassVar[bool] = True
+
+    @property
+    def gradient_scale(self) -> Scalar:
+        return 2 * self.occupation
+
+    @property
+    def unrestricted(self) -> bool:
+        return self.initial_orbitals.ndim == 3
+
+    @abc.abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The settings that define this problem, as JSON values. Not for traced code."""
+
+    @abc.abstractmethod
+    def dipole(self, u: Orbitals) -> Float[Array, "3"]:
+        """The dipole moment of nuclei and electrons, in atomic units."""
+
+
+def spin_blocks(u: Orbitals) -> Float[Array, "spin basis orbitals"]:
+    """Give restricted orbitals a spin axis of length one."""
+    return u if u.ndim == 3 else u[None]
+
+
+def spin_densities(
+    per_block: Float[Array, "spin *rest"], occupation: Scalar
+) -> Float[Array, "spin *rest"]:
+    """From Σᵢ|uᵢ|² of each block (or its gradient): the total if one block, else up and down."""
+    if len(per_block) == 1:
+        return occupation * per_block
+    return jnp.stack([per_block[0], per_block[1] + (occupation - 1) * per_block[0]])
+
+
+def check_orthonormal(u: Orbitals, columns: np.ndarray, dtype: DTypeLike) -> None:
+    """Refuse orbitals unless the given columns are orthonormal and the others zero."""
+    values = np.asarray(u)
+    if np.iscomplexobj(values):
+        raise InputError("The initial orbitals are complex; gfjax works with real orbitals.")
+    if not np.isfinite(values).all():
+        raise InputError("The initial orbitals hold NaN or infinity; give finite numbers.")
+    values = values.astype(np.float64)
+    error = np.linalg.norm(values.mT @ values - np.eye(u.shape[-1]) * columns[..., None])
+    if error > (1e-9 if np.dtype(dtype) == np.float64 else 1e-4):
+        raise InputError(
+            f"The initial orbitals are not orthonormal (‖UᵀU - I‖ = {error:.1e}), and the flow "
+            "would keep that error. Orthonormalise them first, for example with numpy.linalg.qr."
+        )
+
+
+def _total(terms: dict[str, Scalar]) -> Scalar:
+    return jnp.sum(jnp.stack([terms[name] for name in sorted(terms)]))
+
+
+def _point(u: Orbitals, euclidean: Orbitals, terms: dict[str, Scalar]) -> Point:
+    lagrange = u.mT @ euclidean
+    return Point(u, _total(terms), terms, euclidean - u @ lagrange, lagrange)

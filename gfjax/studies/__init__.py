@@ -1,0 +1,1 @@
+"""Many runs at once: batches, sweeps and policy training."""
