@@ -1,0 +1,172 @@
+"""A user's function as a pytree: a traced program, with all its parameters as array leaves."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, Float
+
+from gfjax.errors import InputError
+from gfjax.xc.density import THRESHOLD, Field, at_least, dot
+
+_SIGMA_FLOOR = 1e-40
+_FORMS = "fn(rho_up, rho_down) or fn(rho_up, rho_down, sigma_uu, sigma_ud, sigma_dd)"
+
+
+class _Program:
+    """A jaxpr that equals any other trace of the same computation, so jit reuses its code."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = (str(jaxpr), tuple(np.asarray(x).tobytes() for x in _embedded_values(jaxpr)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.jaxpr.eqns)} operations>"
+
+
+def _embedded_values(node: Any) -> Iterator[Any]:
+    """The numbers fixed inside a jaxpr, which its printed form may leave out."""
+    if isinstance(node, ClosedJaxpr):
+        yield from node.consts
+        yield from _embedded_values(node.jaxpr)
+    elif isinstance(node, Jaxpr):
+        for equation in node.eqns:
+            yield from _embedded_values([*equation.invars, *equation.params.values()])
+    elif isinstance(node, Literal):
+        yield node.val
+    elif isinstance(node, tuple | list):
+        for child in node:
+            yield from _embedded_values(child)
+
+
+class CustomFunction(eqx.Module):
+    """The function at one point. `parameters` holds what it closed over, then its own leaves."""
+
+    parameters: tuple[Array, ...]
+    program: _Program = eqx.field(static=True)
+    needs_gradient: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.name = _name_of(fn)
+        count = _count_arguments(fn, self.name)
+        self.needs_gradient = count == 5
+        if type(fn) is functools.partial:
+            fn = jax.tree_util.Partial(fn.func, *fn.args, **fn.keywords)
+        numbers, rest = eqx.partition(fn, lambda x: eqx.is_array(x) or isinstance(x, float))
+        numbers = jax.tree.map(_strongly_typed, numbers)
+
+        def trace(shape: tuple[int, ...]) -> tuple[ClosedJaxpr, Any]:
+            return jax.make_jaxpr(
+                lambda leaves, *point: eqx.combine(leaves, rest)(*point), return_shape=True
+            )(numbers, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
+
+        closed = _trace_one_point(trace, self.name)
+        self.program = _Program(closed.jaxpr)
+        self.parameters = (*map(_strongly_typed, closed.consts), *jax.tree.leaves(numbers))
+
+    def __call__(
+        self, rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
+    ) -> Field:
+        # Always in float64: the derivative of a plain sigma / rho^(8/3) overflows float32.
+        arguments, is_occupied = _safe_arguments(
+            rho.astype(float), None if grad_rho is None else grad_rho.astype(float)
+        )
+        energy = jax.vmap(self._at_point)(*(x.ravel() for x in arguments))
+        return jnp.where(is_occupied, energy.reshape(rho.shape[1:]), 0).astype(rho.dtype)
+
+    def _at_point(self, *point: Float[Array, ""]) -> Float[Array, ""]:
+        jaxpr = self.program.jaxpr
+        types: list[Any] = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        values = [
+            (x if x.dtype == traced.dtype else x.astype(traced.dtype)).reshape(traced.shape)
+            for x, traced in zip((*self.parameters, *point), types, strict=True)
+        ]
+        split = len(jaxpr.constvars)
+        (energy,) = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
+        return jnp.reshape(energy, ())
+
+
+def _safe_arguments(
+    rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
+) -> tuple[list[Field], Array]:
+    """Arguments at which the usual formulas are smooth, and the points that count."""
+    share = len(rho) / 2
+    up, down = share * rho[0], share * rho[-1]
+    is_occupied = ~(up + down <= THRESHOLD)
+    # Relative at high density, so that zeta never rounds to 1.
+    floor = THRESHOLD * jnp.maximum(up + down, 1)
+    arguments = [at_least(up, floor), at_least(down, floor)]
+    if grad_rho is not None:
+        g_up, g_down = share * grad_rho[0], share * grad_rho[-1]
+        uu = at_least(dot(g_up, g_up), _SIGMA_FLOOR)
+        dd = at_least(dot(g_down, g_down), _SIGMA_FLOOR)
+        # Keeps the total uu + 2 ud + dd positive where the two gradients cancel.
+        ud = at_least(dot(g_up, g_down), (1e-15 - 0.5) * (uu + dd))
+        arguments += [uu, ud, dd]
+    return [jnp.where(is_occupied, x, 1) for x in arguments], is_occupied
+
+
+def _trace_one_point(
+    trace: Callable[[tuple[int, ...]], tuple[ClosedJaxpr, Any]], name: str
+) -> ClosedJaxpr:
+    """Check the function on several points, then trace it on one, as a scalar or an array."""
+    traces, failure = {}, None
+    for shape in ((7,), (), (1,)):
+        try:
+            traces[shape], output = trace(shape)
+        except Exception as error:  # A function may suit only scalars, or only arrays.
+            failure = failure or error
+            continue
+        if getattr(output, "shape", None) != shape or not jnp.issubdtype(output, jnp.floating):
+            found = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", output)
+            raise InputError(
+                f"The functional {name} returned {found} for densities of shape {list(shape)}. "
+                "Return one real energy per volume for each point."
+            )
+        if shape != (7,):
+            return traces[shape]
+    cause = f"{type(failure).__name__}: {failure}".splitlines()[0].rstrip(".")
+    raise InputError(
+        f"JAX cannot trace the functional {name} ({cause}). Write it point by point with jax.numpy."
+    ) from failure
+
+
+def _count_arguments(fn: Callable[..., Any], name: str) -> int:
+    try:
+        parameters = list(inspect.signature(fn).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    count = sum(
+        p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
+        for p in parameters
+    )
+    if count not in (2, 5):
+        raise InputError(
+            f"The functional {name} has {count} required positional arguments. Write {_FORMS}."
+        )
+    return count
+
+
+def _name_of(fn: Any) -> str:
+    while isinstance(fn, functools.partial):
+        fn = fn.func
+    return getattr(fn, "__name__", type(fn).__name__)
+
+
+def _strongly_typed(x: Any) -> Array:
+    """An array whose type is the same whether it came as a Python number or as an array."""
+    array = jnp.asarray(x)
+    return array.astype(array.dtype) if eqx.is_inexact_array(array) else array
