@@ -1,0 +1,1 @@
+"""Plane waves at the Γ point, with GTH pseudopotentials."""

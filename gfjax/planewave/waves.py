@@ -1,0 +1,63 @@
+"""Products of one-dimensional cosines and sines: real plane waves in an orthorhombic cell.
+
+Along an axis, mode 0 is the constant, mode 2k-1 is cos(2πkx/L) and mode 2k is sin(2πkx/L). A product
+of three modes mixes plane waves of one |G| only, so the Laplacian is diagonal, and a transform to
+the grid is three real matrix products. These functions take NumPy or JAX arrays alike.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+Values = Array | np.ndarray
+
+
+def wavenumbers(modes: int, length: Any) -> Float[Values, " modes"]:
+    """|G| of each mode along one axis."""
+    return _like(length, 2 * np.pi * ((np.arange(modes) + 1) // 2)) / length
+
+
+def mode_values(
+    modes: int, length: Any, x: Float[Values, " points"], odd: Any = 0
+) -> Float[Values, "points modes"]:
+    """The normalised modes at x; where `odd` is 1, their slopes divided by |G|."""
+    xp = x.__array_namespace__()
+    index = np.arange(modes)
+    is_sine = (index > 0) & (index % 2 == 0)
+    quarter_turns = xp.asarray(odd, dtype=x.dtype)[..., None] - _like(x, is_sine)
+    phase = x[:, None] * wavenumbers(modes, length) + np.pi / 2 * quarter_turns
+    return xp.sqrt(_like(x, np.where(index > 0, 2, 1)) / length) * xp.cos(phase)
+
+
+def squared_wavenumbers(modes: Sequence[int], lengths: np.ndarray) -> Float[np.ndarray, "a b c"]:
+    """|G|² of every product of modes."""
+    x, y, z = (wavenumbers(m, length) ** 2 for m, length in zip(modes, lengths, strict=True))
+    return x[:, None, None] + y[:, None] + z
+
+
+def transform(cube: Float[Any, "a b c"], matrices: Sequence[Any]) -> Float[Any, "x y z"]:
+    """Contract each axis with the rows of its matrix.
+
+    Each product takes the leading axis and appends the new one, so nothing is ever transposed.
+    """
+    for matrix in matrices:
+        cube = (cube.reshape(len(cube), -1).T @ matrix).reshape(*cube.shape[1:], -1)
+    return cube
+
+
+def structure_factor(
+    modes: Sequence[int],
+    lengths: Float[Values, "3"],
+    positions: Float[Values, "atoms 3"],
+    weights: Float[Values, " atoms"],
+) -> Float[Values, "a b c"]:
+    """The coefficients of Σ weight δ(r - R)."""
+    x, y, z = (mode_values(modes[k], lengths[k], positions[:, k]) for k in range(3))
+    planes = (weights[:, None] * x).T[:, None, :] * y.T
+    return (planes.reshape(-1, len(weights)) @ z).reshape(tuple(modes))
+
+
+def _like(reference: Any, values: np.ndarray) -> Any:
+    return reference.__array_namespace__().asarray(values, dtype=reference.dtype)
