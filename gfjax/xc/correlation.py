@@ -5,7 +5,8 @@ polarised ("ferro") uniform gas, some with a third fit, to the spin stiffness.
 """
 
 import math
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -55,13 +56,6 @@ class PzFit(NamedTuple):
         dense = (a + c * rs) * jnp.log(rs) + b + d * rs
         return jnp.where(rs >= 1, dilute, dense)
 
-    def joined(self) -> Self:
-        """Choose c and d so that the branches meet at rs = 1 in value and slope."""
-        denominator = 1 + self.beta1 + self.beta2
-        d = self.gamma / denominator - self.b
-        slope = -self.gamma * (self.beta1 / 2 + self.beta2) / denominator**2
-        return self._replace(c=slope - self.a - d, d=d)
-
 
 class PwFit(NamedTuple):
     """Perdew and Wang, Phys. Rev. B 45, 13244 (1992)."""
@@ -83,7 +77,8 @@ class PwFit(NamedTuple):
 Fit = VwnFit | PzFit | PwFit
 
 
-class LocalCorrelation(NamedTuple):
+@dataclass(frozen=True)
+class LocalCorrelation:
     para: Fit
     ferro: Fit
     stiffness: Fit | None = None
@@ -116,7 +111,11 @@ vwn_rpa = LocalCorrelation(
 _PZ_PARA = PzFit(-0.1423, 1.0529, 0.3334, 0.0311, -0.048, 0.0020, -0.0116)
 _PZ_FERRO = PzFit(-0.0843, 1.3981, 0.2611, 0.01555, -0.0269, 0.0007, -0.0048)
 pz81 = LocalCorrelation(_PZ_PARA, _PZ_FERRO)
-pz81_modified = LocalCorrelation(_PZ_PARA.joined(), _PZ_FERRO.joined())
+# libxc's c and d, which close the jump between the two branches at rs = 1.
+pz81_modified = LocalCorrelation(
+    _PZ_PARA._replace(c=0.0020191519406228, d=-0.0116320663789130),
+    _PZ_FERRO._replace(c=0.00069255121311694, d=-0.00480126353790614),
+)
 
 
 def _perdew_wang(para: float, ferro: float, stiffness: float, curvature: float) -> LocalCorrelation:

@@ -13,9 +13,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float
 
 from gfjax.errors import InputError
-from gfjax.xc.density import THRESHOLD, Field, at_least, dot
+from gfjax.trees import cast
+from gfjax.xc.density import FLOAT32_THRESHOLD, THRESHOLD, Field, at_least, dot
 
 _SIGMA_FLOOR = 1e-40
+_FLOAT32_SIGMA_FLOOR = 1e-24
 _FORMS = "fn(rho_up, rho_down) or fn(rho_up, rho_down, sigma_uu, sigma_ud, sigma_dd)"
 
 
@@ -80,10 +82,7 @@ class CustomFunction(eqx.Module):
     def __call__(
         self, rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
     ) -> Field:
-        # Always in float64: the derivative of a plain sigma / rho^(8/3) overflows float32.
-        arguments, is_occupied = _safe_arguments(
-            rho.astype(float), None if grad_rho is None else grad_rho.astype(float)
-        )
+        arguments, is_occupied = _safe_arguments(rho, grad_rho)
         energy = jax.vmap(self._at_point)(*(x.ravel() for x in arguments))
         return jnp.where(is_occupied, energy.reshape(rho.shape[1:]), 0).astype(rho.dtype)
 
@@ -103,16 +102,21 @@ def _safe_arguments(
     rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
 ) -> tuple[list[Field], Array]:
     """Arguments at which the usual formulas are smooth, and the points that count."""
+    threshold, sigma_floor = THRESHOLD, _SIGMA_FLOOR
+    if rho.dtype != jnp.float64:
+        threshold, sigma_floor = FLOAT32_THRESHOLD, _FLOAT32_SIGMA_FLOOR
+    # Always in float64: the derivative of a plain sigma / rho^(8/3) overflows float32.
+    rho, grad_rho = cast((rho, grad_rho), float)
     share = len(rho) / 2
     up, down = share * rho[0], share * rho[-1]
-    is_occupied = ~(up + down <= THRESHOLD)
+    is_occupied = ~(up + down <= threshold)
     # Relative at high density, so that zeta never rounds to 1.
-    floor = THRESHOLD * jnp.maximum(up + down, 1)
+    floor = jnp.maximum(THRESHOLD * (up + down), threshold)
     arguments = [at_least(up, floor), at_least(down, floor)]
     if grad_rho is not None:
         g_up, g_down = share * grad_rho[0], share * grad_rho[-1]
-        uu = at_least(dot(g_up, g_up), _SIGMA_FLOOR)
-        dd = at_least(dot(g_down, g_down), _SIGMA_FLOOR)
+        uu = at_least(dot(g_up, g_up), sigma_floor)
+        dd = at_least(dot(g_down, g_down), sigma_floor)
         # Keeps the total uu + 2 ud + dd positive where the two gradients cancel.
         ud = at_least(dot(g_up, g_down), (1e-15 - 0.5) * (uu + dd))
         arguments += [uu, ud, dd]
