@@ -1,6 +1,7 @@
 """Molecules and atoms by name."""
 
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 from ase.data import g2, ground_state_magnetic_moments
@@ -13,7 +14,8 @@ from gfjax.io.text import read_text
 from gfjax.molecule import ATOMIC_NUMBERS
 
 _ALIASES = {"water": "H2O", "benzene": "C6H6"}
-_NAMES = (*g2.data, *_ALIASES, "c60", "aspirin")
+_G2: dict[str, Any] = g2.data
+_NAMES = (*_G2, *_ALIASES, "c60", "aspirin")
 
 
 def builtin_name(word: str) -> str:
@@ -38,7 +40,7 @@ def builtin_frame(name: str) -> Frame:
         from ase.build import molecule
 
         frame = frame_of_atoms(molecule("C60"))
-    elif entry := g2.data.get(_ALIASES.get(name, name)):
+    elif entry := _G2.get(_ALIASES.get(name, name)):
         # The same numbers as ase.build.molecule, which imports much of SciPy.
         atoms = Atoms(entry["symbols"], entry["positions"], magmoms=entry["magmoms"])
         frame = frame_of_atoms(atoms)

@@ -68,7 +68,7 @@ def _read_unnamed(text: str) -> list[Frame] | None:
     """XYZ or a Z-matrix under another extension, known by a typical row."""
     for line in numbered_lines(text[:2000])[:8]:
         row = " ".join(split_fields(line.text))
-        if re.fullmatch(r"[A-Za-z]{1,2}\d* 1 [\w.,]+", row):
+        if re.fullmatch(r"[A-Za-z]{1,2}\d* [A-Za-z]{0,2}1 [\w.,]+", row):
             return read_zmatrix(text)
         if re.match(r"\S{1,8}( [-+]?[\d.,]+\S*){3}", row):
             return read_xyz(text)

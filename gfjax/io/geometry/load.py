@@ -118,8 +118,8 @@ def _molecules(
     # A fault that every frame has would otherwise warn once for each.
     for doubt in next((frame.doubts for frame in frames if frame.doubts), []):
         warn(source.prefix + doubt)
-    if source.path and (doubt := length_doubt(molecules, bool(unit or frames[0].unit))):
-        warn(source.prefix + doubt)
+    if source.path and (lengths := length_doubt(molecules, bool(unit or frames[0].unit))):
+        warn(source.prefix + lengths)
     return molecules
 
 

@@ -69,7 +69,7 @@ def _v2000_atoms(counts: Line, body: list[Line]) -> list[_Atom]:
     atom_count, bond_count = (integer(f, counts) for f in (*_integer_fields(counts), "", "")[:2])
     with counts.blamed():
         check_atom_count(atom_count)
-    table = list(itertools.takewhile(lambda line: _atom_fields(line) is not None, body))
+    table = list(itertools.takewhile(_atom_fields, body))
     if len(table) != atom_count:
         stop = body[len(table)] if len(table) < min(atom_count, len(body)) else None
         raise counts.error(
@@ -77,7 +77,7 @@ def _v2000_atoms(counts: Line, body: list[Line]) -> list[_Atom]:
             + (f" before line {stop.number}, {stop.quoted}" if stop else "")
             + "; correct the count or the atoms."
         )
-    atoms = [_v2000_atom(line) for line in table]
+    atoms = [_v2000_atom(_atom_fields(line), line) for line in table]
     by_index = dict(enumerate(atoms, 1))
     rest = body[atom_count:]
     bonds = list(itertools.takewhile(lambda line: line.text.lstrip()[0].isdigit(), rest))
@@ -100,19 +100,19 @@ def _v2000_atoms(counts: Line, body: list[Line]) -> list[_Atom]:
     return atoms
 
 
-def _atom_fields(line: Line) -> list[str] | None:
-    """x, y, z, the symbol and the flags, or None if this is no atom line."""
+def _atom_fields(line: Line) -> list[str]:
+    """x, y, z, the symbol and the flags; empty if this is no atom line."""
     text = line.text
     for fields in (text.split(), [text[:10], text[10:20], text[20:30], *text[30:].split()]):
         fields = [field.strip() for field in fields]
         if len(fields) > 3 and all(map(is_number, fields[:3])) and not is_number(fields[3]):
             return fields
-    return None
+    return []
 
 
-def _v2000_atom(line: Line) -> _Atom:
-    x, y, z, label, *flags = _atom_fields(line) or []
-    _, code, _, _, _, valence = (integer(flag, line) for flag in (*flags, *"000000")[:6])
+def _v2000_atom(fields: list[str], line: Line) -> _Atom:
+    x, y, z, label, *flags = fields
+    _, code, _, _, _, valence = (integer(flag, line) for flag in (flags + ["0"] * 6)[:6])
     if not 0 <= code <= 7:
         raise line.error(f"The charge code is {code}; use 0 to 7, or an 'M  CHG' line.")
     return _Atom(

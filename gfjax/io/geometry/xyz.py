@@ -46,17 +46,17 @@ class _Row(NamedTuple):
     def resembles_atom(self) -> bool:
         """True of damaged atom lines too, which must be reported and not skipped."""
         fields = self.atom_fields
-        if not fields or self.count is not None:
+        if not fields or self.atom_count is not None:
             return False
         numbers = sum(map(is_number, fields[1:]))
         if is_number(fields[0]):
             return numbers > 1 and bool(element(fields[0]) or element(fields[-1]))
         if element(fields[0]):
             return numbers > 0 and (numbers > 1 or len(fields) <= 4)
-        return numbers > 2 and len(fields[0]) <= 4
+        return len(fields) > 3 and all(map(is_number, fields[1:4]))
 
     @property
-    def count(self) -> int | None:
+    def atom_count(self) -> int | None:
         """The number of atoms, if this row can start a frame."""
         match = self.fields and re.fullmatch(r"\+?(\d{1,18})([.,]0*)?", self.fields[0])
         if not match or any(map(is_number, self.fields[1:2])) or self.is_atom:
@@ -95,10 +95,10 @@ def read_xyz(text: str) -> list[Frame]:
     preamble = _skip_text(rows)
     frames = []
     while (start := rows.next_filled()) is not None:
-        if start.count is None:
+        if start.atom_count is None:
             frames.append(_uncounted_frame(rows, preamble))
         else:
-            frames.append(_counted_frame(rows, start.count, preamble))
+            frames.append(_counted_frame(rows, start.atom_count, preamble))
         preamble = []
     return frames
 
@@ -106,7 +106,7 @@ def read_xyz(text: str) -> list[Frame]:
 def _skip_text(rows: _Rows) -> list[Line]:
     """Move on to the next count or atom, and return the lines that were passed."""
     skipped = []
-    while (row := rows.peek()) and row.count is None and not row.resembles_atom:
+    while (row := rows.peek()) and row.atom_count is None and not row.resembles_atom:
         if row.line.text.strip(" \t,;"):
             skipped.append(row.line)
         rows.pop()
@@ -133,14 +133,15 @@ def _counted_frame(rows: _Rows, count: int, preamble: list[Line]) -> Frame:
         check_atom_count(count)
     doubts: list[str] = []
     comments = _take_comment(rows, count, doubts)
+    if len(header.fields) > 1:  # Tinker puts the title after the count, with no comment line
+        comments.append(Line(header.line.number, " ".join(header.fields[1:])))
+        doubts.clear()
     if not (comments and xyz_comment.columns(comments[0])):
         comments += _skip_text(rows)
     atoms: list[_Row] = []
-    while len(atoms) < count and (row := rows.next_filled()) and row.count is None:
+    while len(atoms) < count and (row := rows.next_filled()) and row.atom_count is None:
         atoms.append(rows.pop())
     unit = next(filter(None, map(unit_named, header.fields[1:])), None)
-    if len(header.fields) > 1:  # Tinker puts the title after the count
-        comments.append(Line(header.line.number, " ".join(header.fields[1:])))
     frame = _frame(atoms, comments + preamble, unit, rows.last_line)
     if len(atoms) < count:
         raise header.line.error(
@@ -160,7 +161,7 @@ def _take_comment(rows: _Rows, count: int, doubts: list[str]) -> list[Line]:
     if first.is_atom:
         following: list[_Row] = []
         offset = 1
-        while len(following) < count and (row := rows.peek(offset)) and row.count is None:
+        while len(following) < count and (row := rows.peek(offset)) and row.atom_count is None:
             following += [row] if row.resembles_atom else []
             offset += 1
         # A comment of numbers alone, such as a step and energies, is not an atomic number.
@@ -181,12 +182,12 @@ def _take_comment(rows: _Rows, count: int, doubts: list[str]) -> list[Line]:
 def _read_footer(rows: _Rows, frame: Frame, header: _Row, is_qm9: bool) -> None:
     """Move on to the next frame, making sure that no atom is left behind."""
     vectors, ignored = [], []
-    while (row := rows.next_filled()) and row.count is None:
+    while (row := rows.next_filled()) and row.atom_count is None:
         if _CELL_VECTOR.fullmatch(row.fields[0]):
             vectors.append(site("X", row.fields[1:4], row.line).position)
         elif row.resembles_atom or row.is_atom:
             raise row.line.error(
-                f"{row.line.quoted} is an atom beyond the count of {header.count} on line "
+                f"{row.line.quoted} is an atom beyond the count of {header.atom_count} on line "
                 f"{header.line.number}; correct the count."
             )
         else:

@@ -16,7 +16,8 @@ _PROSE = re.compile(
 )
 _CHARGE_AND_MULTIPLICITY = re.compile(r"\s*([+-]?\d)[\s,;]+([1-9]\d?)(?:[\s,;]*|\s+([^\d\s.+-].*))")
 _UNIT = re.compile(
-    r"(?:^\s*(?=\S+\s*$)|\bin\s+(?!a\.?u)|[(\[](?!a\.?u)|(?<!energy )\b(?:length_)?units?\b[\s=:\"]+)"
+    r"(?:^\s*(?=\S+\s*$)|\bin\s+(?!a\.?u)|[(\[](?!a\.?u)"
+    r"|(?<!energy )\b(?:length_)?units?\b[\s=:\"]+)"
     r"([\w.]+?)\.?(?![\w./^])",
     re.I,
 )

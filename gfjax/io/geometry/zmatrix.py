@@ -35,10 +35,9 @@ def read_zmatrix(text: str) -> list[Frame]:
         raise InputError("No Z-matrix found; its first row is an element alone, such as 'O'.")
     header = lines[:first]
     for line in header:
-        fields = split_fields(line.text)
-        if len(fields) in (3, 5, 7) and element(fields[0]) and is_integer(fields[1]):
-            if not is_number(fields[0]):
-                raise line.error(f"{line.quoted} comes before the first atom; check that row.")
+        label, *rest = split_fields(line.text)
+        if len(rest) in (2, 4, 6) and is_integer(rest[0]) and label.isalpha() and element(label):
+            raise line.error(f"{line.quoted} comes before the first atom; restore the first row.")
     frame = molecule_specification(lines[first:])
     for line in header:
         apply_comment(frame, line)
