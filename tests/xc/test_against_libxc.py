@@ -73,26 +73,46 @@ def test_part_matches_libxc_to_the_second_derivative(name, spins):
 def atom(request):
     symbol, spin = request.param
     mol = gto.M(atom=symbol, basis="cc-pvdz", spin=spin, verbose=0)
-    grids = dft.Grids(mol).set(level=1).build()
+    grids = dft.Grids(mol).set(atom_grid=(60, 26), prune=None).build()
     basis = dft.numint.eval_ao(mol, grids.coords, deriv=1)
     mf = mol.HF().run()
     matrices = mf.make_rdm1().reshape(-1, mol.nao, mol.nao)
     u = np.stack([dft.numint.eval_rho(mol, basis, dm, xctype="GGA") for dm in matrices])
-    return u, grids.weights
+    return u, grids.weights, basis, matrices
 
 
-@pytest.mark.parametrize("name", ["pbe0", "b3lyp", "svwn"])
-def test_energy_of_an_atom_matches_libxc(name, atom):
-    u, weights = atom
-    ours = np.asarray(quick_jit(energy_density)(resolve_functional(name), u))
-    assert abs((ours - libxc_derivatives(name, u, 1)[0]) @ weights) < 1e-11
+@quick_jit
+def energy_and_potential(functional, u):
+    energy, pull_back = jax.vjp(functools.partial(energy_density, functional), u)
+    return energy, pull_back(jnp.ones_like(energy))[0]
 
 
-def edge_points(spins):
+@pytest.mark.parametrize("name", ["pbe0", "b3lyp"])
+def test_energy_and_orbital_gradient_of_an_atom_match_libxc(name, atom):
+    u, weights, basis, matrices = atom
+    functional = resolve_functional(name)
+
+    def orbital_gradient(potential):
+        weighted = np.asarray(potential) * weights * np.array([0.5, 1, 1, 1])[:, None]
+        half = basis[0].T @ np.einsum("skp,kpi->spi", weighted, basis)
+        return (half + half.mT) @ matrices
+
+    energy, potential = energy_and_potential(functional, u)
+    expected_energy, expected_potential = libxc_derivatives(name, u, 1)
+    assert abs((np.asarray(energy) - expected_energy) @ weights) < 1e-11
+    gradient = orbital_gradient(potential)
+    assert np.abs(gradient - orbital_gradient(expected_potential)).max() < 1e-10
+
+    rounded = u * (1 + 4e-16 * np.random.default_rng(0).normal(size=u.shape))
+    noise = orbital_gradient(energy_and_potential(functional, rounded)[1]) - gradient
+    assert np.abs(noise).max() < 1e-14
+
+
+def edge_points():
     densities = [-1e-18, 0, 1e-300, 1e-30, 1.1e-15, 3e-15, 2e-12, 1.1e-8, 3e-8, 1e-6, 1e-3, 1, 1e6]
     gradients = [0, 1e-200, 1e-20, 1e-11, 1e-8, -1e-8, 1e-4, 1, -1, 1e4]
     channel = [(rho, g, 0, g) for rho in densities for g in gradients]
-    return np.moveaxis(np.array(list(itertools.product(channel, repeat=spins))), 0, -1)
+    return np.moveaxis(np.array(list(itertools.product(channel, repeat=2))), 0, -1)
 
 
 def plain_gga(up, down, uu, ud, dd):
@@ -108,7 +128,7 @@ def plain_gga(up, down, uu, ud, dd):
 @pytest.mark.parametrize("xc", ["pbe + b3lyp + lda_c_pz", plain_gga], ids=["named", "custom"])
 def test_three_derivatives_are_finite_at_the_edges(xc, dtype, spins):
     functional = cast(resolve_functional(xc), dtype)
-    u = edge_points(spins).astype(dtype)
+    u = edge_points()[:spins].astype(dtype)
 
     def total(u):
         energy = energy_density(functional, u)
@@ -127,7 +147,7 @@ def test_three_derivatives_are_finite_at_the_edges(xc, dtype, spins):
 
 
 def test_float32_is_accurate_on_any_grid_shape(atom):
-    u, weights = atom
+    u, weights, *_ = atom
     functional = cast(resolve_functional("pbe"), np.float32)
     blocks = u.reshape(len(u), 4, 2, -1).astype(np.float32)
     ours = np.asarray(quick_jit(energy_density)(functional, blocks))

@@ -6,29 +6,13 @@ from pyscf.dft import libxc
 from gfjax.errors import InputError
 from gfjax.xc import Functional, resolve_functional
 
-NAMES = [
-    *[
-        "lda",
-        "LDA,VWN",
-        "svwn",
-        "lda,vwn_rpa",
-        "lda,pz",
-        "lda,pz_mod",
-        "lda,pw",
-        "spw92",
-        ",lyp",
-        "PBE",
-        "blyp",
-        "pbe0",
-        "pbeh",
-    ],
-    *["b3lyp", "b3lypg", "b3lyp5", "hyb_gga_xc_b3lyp5", "pbe50", "hf,lyp", "101,130"],
-    "0.2*HF + 0.8*b88, lyp",
-    "0.5*b3lyp + 0.5*pbe0 - 1e-2*lda",
-]
+LOCAL = ["lda", "LDA,VWN", "svwn", "lda,vwn_rpa", "lda,pz", "lda,pz_mod", "lda,pw", "spw92"]
+GRADIENT = [",lyp", "PBE", "blyp", "101,130"]
+HYBRID = ["pbe0", "pbeh", "b3lyp", "b3lypg", "b3lyp5", "hyb_gga_xc_b3lyp5", "pbe50", "hf,lyp"]
+SUMS = ["0.2*HF + 0.8*b88, lyp", "0.5*b3lyp + 0.5*pbe0 - 1e-2*lda"]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", LOCAL + GRADIENT + HYBRID + SUMS)
 def test_name_means_what_it_means_in_pyscf(name):
     functional = resolve_functional(name)
     u = np.random.default_rng(0).uniform(0.1, 1, (2, 4, 20))
