@@ -137,10 +137,12 @@ def test_three_derivatives_are_finite_at_the_edges(xc, dtype, spins):
     def second(u):
         return jax.jvp(jax.grad(total, has_aux=True), (u,), (jnp.ones_like(u),))
 
-    with jax.disable_jit():  # several times quicker than compiling a third derivative
-        results = jax.jvp(second, (u,), (jnp.ones_like(u),))
+    # Stepping through a flat trace is several times quicker than compiling it.
+    with jax.disable_jit():
+        third = jax.make_jaxpr(lambda u: jax.jvp(second, (u,), (jnp.ones_like(u),)))(u)
+    results = jax.core.eval_jaxpr(third.jaxpr, third.consts, u)
     is_padding = (u == 0).all(axis=(0, 1))
-    for result in map(np.asarray, jax.tree.leaves(results)):
+    for result in map(np.asarray, results):
         assert result.dtype == dtype
         assert np.isfinite(result).all()
         assert (result[..., is_padding] == 0).all()
