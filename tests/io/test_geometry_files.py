@@ -84,6 +84,7 @@ READ = {
     "nuclear charges": ("xyz", xyz(body=rows(("O 8.0", "H 1.0", "H 1.0")))),
     "blank lines": ("xyz", "\n" + xyz().replace("\n", "\n\n")),
     "title above": ("xyz", "My molecule\n" + xyz("")),
+    "remarks above": ("xyz", "# a remark of some length\n" * 40 + xyz()),
     "column heading": ("xyz", xyz("water\nelement x y z")),
     "numeric comment": ("xyz", xyz("1 -76.4 0.1 0.2")),
     "energy unit": ("xyz", xyz("E = -76.4 a.u. (au), forces in hartree/bohr")),
@@ -117,6 +118,8 @@ WARNED = {
     "no comment": ("xyz", "3\n" + rows(), "Line 2: There is no comment"),
     "no header": ("xyz", rows(), "no atom count"),
     "footer": ("xyz", xyz() + "made by hand\n", "Line 6: The text after"),
+    "open gaussian": ("gjf", gaussian(rows())[:-1], "Line 9: No blank line"),
+    "open pdb": ("pdb", pdb(), "No END line"),
     "dummy": ("xyz", xyz(body=rows() + "X 1 1 1\n", count=4), "Left out 1 dummy"),
     "spin key": ("xyz", xyz("spin=1"), "only as a multiplicity"),
     "some hydrogens": ("mol", molfile(bonds=[(1, 2, 1)]), "Line 5: .* 1 missing hydrogens"),
@@ -133,6 +136,7 @@ ZMATRIX = "O\nH 1 0.96\nH 1 0.96 2 104.5\n"
 FLAT = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]
 REFUSED = {
     "empty": ("xyz", " \n", "empty"),
+    "too many lines": ("xyz", xyz() + "\n" * 500_000, "limit of 500,000 lines"),
     "prose": ("xyz", "Not found\n", "No atoms"),
     "zero count": ("xyz", "0\n\n", "Line 1: .*no atoms"),
     "count too large": ("xyz", xyz(count=4), "Line 1: The count is 4 but only 3"),
@@ -172,6 +176,7 @@ REFUSED = {
     "split atoms": ("gjf", gaussian(rows().replace("\nH", "\n\nH")), "Line 9: A blank line"),
     "radians": ("gjf", gaussian(ZMATRIX, "units=rad"), "Line 2: .* radians"),
     "cut pdb": ("pdb", pdb()[:-15], "Line 3: .* columns"),
+    "record name": ("pdb", pdb().replace("HETATM", "HETAM ", 1), "Line 1: .* like an atom"),
     "alternate": ("pdb", pdb().replace(" HOH", "BHOH"), "Line 1: .* alternate"),
     "damaged": ("cube", "a\nb\nc\n", "ASE cannot read this as cube"),
     "unknown": ("docx", "Dear colleague\n", "not recognised"),
@@ -225,7 +230,7 @@ def test_charges_on_atoms(load):
     superseded = load(in_atom_block.replace("M  END", "M  RAD  1   1   2\nM  END"), "mol")
     assert (superseded.charge, superseded.spin) == (0, 1)
     assert load(molfile(), "mol", charge=1).charge == 1
-    assert load(pdb().replace("0.00\n", "0.00           O1-\n", 1), "pdb").charge == -1
+    assert load(pdb().replace("0.00\n", "0.00           O1-\n", 1) + "END", "pdb").charge == -1
 
 
 def test_counts_that_run_together(load):

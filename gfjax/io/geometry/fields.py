@@ -11,8 +11,10 @@ from gfjax.errors import InputError
 from gfjax.io.geometry.frame import DUMMY, Site
 from gfjax.molecule import ATOMIC_NUMBERS
 
+MAX_LINES = 500_000
+
 _NUMBER = re.compile(
-    r"[+-]?(\d+[.,]?\d*|[.,]\d+)((e|d|\*\^)[+-]?\d+)?|[+-]?(nan|inf(inity)?)", re.I
+    r"[+-]?(\d+([.,]\d*)?|[.,]\d+)((e|d|\*\^)[+-]?\d+)?|[+-]?(nan|inf(inity)?)", re.I
 )
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
@@ -57,6 +59,8 @@ class Line(NamedTuple):
 
 def numbered_lines(text: str) -> list[Line]:
     """The lines; the last one is empty exactly when the text ends with a line end."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"The file is over the limit of {MAX_LINES:,} lines; keep fewer frames.")
     if not text.isascii():  # no-break spaces and minus signs, pasted from a PDF or a web page
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     return [Line(*pair) for pair in enumerate(text.split("\n"), 1)]

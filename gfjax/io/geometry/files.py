@@ -23,6 +23,9 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys((".gjf", ".com", ".gau"), read_gaussian_input),
     **dict.fromkeys((".pdb", ".ent"), read_pdb),
 }
+_GAUSSIAN_HEADER = re.compile(  # Link 0 lines, the route, the title, charge and multiplicity
+    r"(\s*[%!].*\n)*\s*#.*\n( *\S.*\n)*( *\n)+( *\S.*\n)+( *\n)+ *-?\d+[ ,]+\d+ *\n"
+)
 _UNKNOWN = "The format is not recognised; use XYZ, SDF, MOL, a Z-matrix or a file that ASE reads."
 
 
@@ -59,7 +62,7 @@ def _marked_reader(text: str) -> Reader | None:
     head = text[:2000]
     if re.match(r"(.*\n){0,3}[ \d]+V[23]000 *\n", head):
         return read_molfile
-    if re.match(r"(\s*[%!].*\n)*\s*#.*\n(.*\S.*\n)*\s*\n(.*\S.*\n)+\s*\n *-?\d+[ ,]+\d+ *\n", head):
+    if _GAUSSIAN_HEADER.match(head):
         return read_gaussian_input
     return None
 
@@ -70,6 +73,6 @@ def _read_unnamed(text: str) -> list[Frame] | None:
         row = " ".join(split_fields(line.text))
         if re.fullmatch(r"[A-Za-z]{1,2}\d* [A-Za-z]{0,2}1 [\w.,]+", row):
             return read_zmatrix(text)
-        if re.match(r"\S{1,8}( [-+]?[\d.,]+\S*){3}", row):
+        if re.match(r"\S{1,8}( [-+]?[\d.]\S*){3}", row):
             return read_xyz(text)
     return None

@@ -38,6 +38,10 @@ def _job(lines: list[Line]) -> Frame | None:
             elif _is_stray_atom(fields):
                 raise line.error(f"A blank line cuts {line.quoted} off from the atoms; remove it.")
     frame = molecule_specification(atoms)
+    if not later and len(body) < len(atoms) + 2:
+        frame.doubts.append(
+            f"Line {atoms[-1].number}: No blank line closes the atoms; is the file cut short?"
+        )
     charge, multiplicity = map(int, _fields(state)[:2])
     with state.blamed():
         frame.state({"charge": charge, "multiplicity": multiplicity})

@@ -7,6 +7,9 @@ import numpy as np
 from gfjax.io.geometry.fields import Line, element, number, numbered_lines, site
 from gfjax.io.geometry.frame import Frame
 
+_COORDINATES = re.compile(r"(\d\.\d{3}[ -]+\d+\.\d{3}[ -]+\d+\.\d{3})(?!\d)")
+_OTHER_RECORDS = ("REMARK", "TITLE", "COMPND", "HEADER", "SIGATM", "USER")
+
 
 def read_pdb(text: str) -> list[Frame]:
     """One frame for each model."""
@@ -20,6 +23,9 @@ def read_pdb(text: str) -> list[Frame]:
             frames[-1].cell = cell
         elif record.startswith(("END", "MODEL")):
             frames.append(Frame([]))
+        elif _COORDINATES.search(record) and not record.startswith(_OTHER_RECORDS):
+            raise line.error("This looks like an atom; start the line with ATOM or HETATM.")
+    frames[-1].doubts.append("No END line closes the atoms; is the file cut short?")
     frames = [frame for frame in frames if frame.sites]
     for frame in frames:
         if all(site.symbol != "H" for site in frame.sites):
