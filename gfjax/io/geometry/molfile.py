@@ -112,7 +112,8 @@ def _atom_fields(line: Line) -> list[str]:
 
 def _v2000_atom(fields: list[str], line: Line) -> _Atom:
     x, y, z, label, *flags = fields
-    _, code, _, _, _, valence = (integer(flag, line) for flag in (flags + ["0"] * 6)[:6])
+    numbers = [integer(flag, line) for flag in flags[:6]] + [0] * 6
+    code, valence = numbers[1], numbers[5]
     if not 0 <= code <= 7:
         raise line.error(f"The charge code is {code}; use 0 to 7, or an 'M  CHG' line.")
     return _Atom(
