@@ -133,7 +133,7 @@ def _v3000_atoms(header: Line, body: list[Line]) -> list[_Atom]:
         if pending.endswith("-"):  # continued on the next line
             pending = pending[:-1]
             continue
-        first, *fields = (*pending.split(), "", "", "", "")
+        first, *fields = pending.split() + [""] * 4
         pending = ""
         if first in ("BEGIN", "END"):
             block = fields[0] if first == "BEGIN" else ""
