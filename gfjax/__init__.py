@@ -1,11 +1,54 @@
 """Kohn-Sham ground states by orthogonality-preserving gradient flow, in JAX."""
 
+import importlib
 import os
 import sys
+from typing import Any
 
 __version__ = "0.1.0"
 
+# Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
+_PUBLIC = {
+    "api": ("gaussian_problem", "plane_wave_problem"),
+    "custom": ("from_energy",),
+    "errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
+    "flow.directions": ("Gradient", "LBFGS", "Preconditioned"),
+    "flow.mappings": (
+        "ApproximateMidpoint",
+        "CayleyExtrapolated",
+        "Extrapolated",
+        "ImplicitMapping",
+        "Linear",
+        "Mapping",
+        "Verlet",
+    ),
+    "flow.policies": ("Backtracking", "BarzilaiBorwein", "Fixed", "StepPolicy", "Zeta"),
+    "flow.scheme": ("Flow", "gf_ex"),
+    "flow.solution": ("Solution",),
+    "flow.solve": ("solve",),
+    "flow.unroll": ("unroll",),
+    "gaussian.mirror": ("from_pyscf",),
+    "xc": ("Functional",),
+}
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+_PUBLIC_MODULES = ("manifold",)
+__all__ = sorted([*_HOME, *_PUBLIC_MODULES])
+
+# Float64 must be on before the caller makes an array, whether or not JAX is loaded yet.
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return importlib.import_module(f"gfjax.{name}")
+    if name not in _HOME:
+        raise AttributeError(f"module 'gfjax' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"gfjax.{_HOME[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

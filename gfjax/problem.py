@@ -54,6 +54,10 @@ class Problem(eqx.Module):
         """Which rows of U are basis functions and not padding."""
         return jnp.ones(self.initial_orbitals.shape[-2], bool)
 
+    def term_names(self) -> tuple[str, ...]:
+        """The keys of `energy_terms`. Override this to save tracing the energy for them."""
+        return tuple(jax.eval_shape(lambda: self.energy_terms(self.initial_orbitals)))
+
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
         """Apply a positive definite guess at the inverse Hessian to X. The caller projects."""
         return x
@@ -87,6 +91,11 @@ class Problem(eqx.Module):
     def hessian_product(self, u: Orbitals, d: Orbitals) -> Orbitals:
         """The Grassmann Hessian at U applied to a tangent D."""
         return self.linearize(u)[1](d)
+
+    def tangent_part(self, u: Orbitals, x: Orbitals) -> Orbitals:
+        """The part of any X that is tangent at U and zero in the padding."""
+        mask = self.basis_mask[:, None] & manifold.occupied(u)[..., None, :]
+        return manifold.project(u, x * mask)
 
     def with_initial_orbitals(self, u: ArrayLike) -> Self:
         """The same problem, started from other orthonormal orbitals."""
@@ -152,6 +161,14 @@ def spin_densities(
     if len(per_block) == 1:
         return occupation * per_block
     return jnp.stack([per_block[0], per_block[1] + (occupation - 1) * per_block[0]])
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "JAX's float64 was switched off after gfjax was imported. Switch it on with "
+            "jax.config.update('jax_enable_x64', True); for float32, use problem.astype."
+        )
 
 
 def check_orthonormal(u: Orbitals, columns: np.ndarray, dtype: DTypeLike) -> None:

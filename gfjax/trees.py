@@ -75,3 +75,13 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds. Not differentiable in reverse mode.
+
+    It is a loop of at most one turn because `lax.cond`, under `vmap`, would copy every array that
+    `compute` reads once for each member of the batch.
+    """
+    start = (jnp.asarray(condition), otherwise)
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]

@@ -1,0 +1,96 @@
+"""Directions: what stands in for the gradient in A."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from gfjax.flow.parameters import Number, count, positive
+from gfjax.manifold import Orbitals, Scalar, inner, norm, project
+from gfjax.problem import Point, Problem
+from gfjax.trees import ratio
+
+
+class Direction(eqx.Module):
+    """A positive definite map from the gradient to a tangent D, which may learn from past steps."""
+
+    @abc.abstractmethod
+    def __call__(self, problem: Problem, point: Point, memory: Any, g: Orbitals) -> Orbitals:
+        """D for the gradient g, with the map as it stands at `point`."""
+
+    def empty_memory(self, u: Orbitals) -> Any:
+        return None
+
+    def remember(self, memory: Any, s: Orbitals, y: Orbitals, keep: Bool[Array, ""]) -> Any:
+        """Learn, if `keep`, that the step s changed the gradient by y."""
+        return memory
+
+
+class Gradient(Direction):
+    """The gradient itself, as in the paper."""
+
+    def __call__(self, problem: Problem, point: Point, memory: None, g: Orbitals) -> Orbitals:
+        return g
+
+
+class Preconditioned(Direction):
+    """The gradient under the problem's preconditioner, for which dt = 1 is about right."""
+
+    def __call__(self, problem: Problem, point: Point, memory: None, g: Orbitals) -> Orbitals:
+        return project(point.u, problem.precondition(point.u, point.lagrange, g))
+
+
+class _Pairs(NamedTuple):
+    """A ring of steps s and gradient changes y, scaled to ⟨s, y⟩ = 1. Empty slots are zero."""
+
+    s: Float[Array, "memory size"]
+    y: Float[Array, "memory size"]
+    overlaps: Float[Array, "memory memory"]  # ⟨sᵢ, yⱼ⟩ where i is no later than j
+    stored: Int[Array, ""]
+
+
+class LBFGS(Direction):
+    """Limited-memory BFGS on top of the problem's preconditioner, no longer than `radius`.
+
+    Old pairs are carried to the current point by projecting the result.
+    """
+
+    memory: int = eqx.field(static=True)
+    radius: Scalar
+
+    def __init__(self, memory: int = 12, radius: Number = 0.8) -> None:
+        self.memory = count(memory, "memory", least=1)
+        self.radius = positive(radius, "radius")
+
+    def empty_memory(self, u: Orbitals) -> _Pairs:
+        empty = jnp.zeros((self.memory, u.size), u.dtype)
+        return _Pairs(empty, empty, jnp.eye(self.memory, dtype=u.dtype), jnp.array(0, jnp.int32))
+
+    def remember(self, memory: _Pairs, s: Orbitals, y: Orbitals, keep: Bool[Array, ""]) -> _Pairs:
+        curvature = inner(s, y)
+        keep &= curvature > 1e-6 * norm(s) * norm(y)  # keeps the update positive definite
+        keep &= ratio(1, curvature, 0) > 0
+        scale = jnp.where(keep, curvature, 1) ** -0.5
+        slot = memory.stored % self.memory
+        steps = memory.s.at[slot].set(jnp.where(keep, scale * s.ravel(), memory.s[slot]))
+        changes = memory.y.at[slot].set(jnp.where(keep, scale * y.ravel(), memory.y[slot]))
+        overlaps = memory.overlaps.at[slot].set(0).at[:, slot].set(steps @ changes[slot])
+        overlaps = jnp.where(keep, overlaps, memory.overlaps)
+        return _Pairs(steps, changes, overlaps, memory.stored + keep)
+
+    def __call__(self, problem: Problem, point: Point, memory: _Pairs, g: Orbitals) -> Orbitals:
+        u = point.u
+        s, y, overlaps, stored = memory
+        # The two loops of the usual recursion are the two triangular solves here.
+        inverse = jnp.linalg.inv(overlaps)
+        alpha = inverse @ (s @ g.ravel())
+        q = project(u, g - (alpha @ y).reshape(g.shape))
+        r = project(u, problem.precondition(u, point.lagrange, q))
+        if not problem.has_hamiltonian:  # nothing has told the preconditioner its scale
+            latest = y[(stored - 1) % self.memory].reshape(g.shape)
+            r *= ratio(1, inner(latest, problem.precondition(u, point.lagrange, latest)), 1)
+        beta = (alpha - y @ r.ravel()) @ inverse
+        d = project(u, r + (beta @ s).reshape(g.shape))
+        return d * self.radius / jnp.maximum(norm(d), self.radius)

@@ -1,0 +1,96 @@
+"""Auxiliary mappings: the point V at which A is evaluated. The paper's Choices 1 to 4."""
+
+import abc
+
+import equinox as eqx
+
+from gfjax.flow.field import Field
+from gfjax.flow.parameters import Number, count, fraction, number, positive
+from gfjax.manifold import Orbitals, Scalar
+
+
+class Mapping(eqx.Module):
+    """An explicit auxiliary mapping. It must give `field.u` when dt is zero."""
+
+    @abc.abstractmethod
+    def __call__(self, field: Field, dt: Scalar) -> Orbitals:
+        """The auxiliary point for a step of length dt."""
+
+
+class ImplicitMapping(eqx.Module):
+    """An auxiliary mapping that depends on where the step ends. The flow solves for that."""
+
+    # The inner solve stops at this residual, relative to the length of the step.
+    inner_tol: Number = eqx.field(default=1e-10, kw_only=True)
+
+    @abc.abstractmethod
+    def __call__(self, field: Field, dt: Scalar, u_next: Orbitals) -> Orbitals:
+        """The auxiliary point for a step of length dt that ends at `u_next`."""
+
+
+class Linear(ImplicitMapping):
+    """Choice 1: V = (1 - α) U + α U_next. 0 is Crank-Nicolson-like, 0.5 the implicit midpoint."""
+
+    alpha: Scalar
+
+    def __init__(self, alpha: Number = 0.5, *, inner_tol: Number = 1e-10) -> None:
+        self.alpha = fraction(alpha, "alpha")
+        self.inner_tol = positive(inner_tol, "inner_tol")
+
+    def __call__(self, field: Field, dt: Scalar, u_next: Orbitals) -> Orbitals:
+        return field.u + self.alpha * (u_next - field.u)
+
+
+class ApproximateMidpoint(Mapping):
+    """Choice 2: Picard sweeps V ← (I + dt/2 A_V)⁻¹ U, from V = U."""
+
+    sweeps: int = eqx.field(static=True)
+
+    def __init__(self, sweeps: int = 1) -> None:
+        self.sweeps = count(sweeps, "sweeps", least=0)
+
+    def __call__(self, field: Field, dt: Scalar) -> Orbitals:
+        def sweep(v: Orbitals) -> Orbitals:
+            return (field.u + field.cayley(v, dt)) / 2
+
+        if self.sweeps == 0:
+            return field.u
+        return field.repeat(self.sweeps - 1, sweep, sweep(field.u))
+
+
+class Extrapolated(Mapping):
+    """Choice 3, first form: V = U - m dt R(U)."""
+
+    m: Scalar
+
+    def __init__(self, m: Number = 0.5) -> None:
+        self.m = number(m, "m")
+
+    def __call__(self, field: Field, dt: Scalar) -> Orbitals:
+        return field.u - self.m * dt * field.r
+
+
+class CayleyExtrapolated(Mapping):
+    """Choice 3, second form: V = 2 (I + m dt A_U)⁻¹ U - U, a Cayley step of length 2 m dt.
+
+    So m = 1/4 reaches the midpoint and gives second order, where `Extrapolated` needs m = 1/2.
+    """
+
+    m: Scalar
+
+    def __init__(self, m: Number = 0.25) -> None:
+        self.m = number(m, "m")
+
+    def __call__(self, field: Field, dt: Scalar) -> Orbitals:
+        return field.cayley(field.u, 2 * self.m * dt)
+
+
+class Verlet(ImplicitMapping):
+    """Choice 4: V = M - dt²/8 G(M), where M = (U + U_next)/2."""
+
+    def __init__(self, *, inner_tol: Number = 1e-10) -> None:
+        self.inner_tol = positive(inner_tol, "inner_tol")
+
+    def __call__(self, field: Field, dt: Scalar, u_next: Orbitals) -> Orbitals:
+        middle = (field.u + u_next) / 2
+        return middle - dt**2 / 8 * field.acceleration(middle)

@@ -1,0 +1,176 @@
+"""Step policies: how long the next step is, and whether a tried step stands.
+
+With D the direction (the gradient g in the paper), a step leaves U with velocity -D. Energies here
+are scaled like the gradient, so that the energy falls at the rate `slope`.
+"""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from gfjax.errors import InputError
+from gfjax.flow.parameters import Number, count, fraction, number, positive
+from gfjax.manifold import Scalar
+from gfjax.trees import ratio
+
+RECENT = 10  # how many iterates a policy can look back on
+
+
+class Recent(eqx.Module):
+    """The latest iterates, the current one first. Entries that are not defined are zero."""
+
+    energy: Float[Array, " recent"]  # above the current energy
+    gradient_norm: Float[Array, " recent"]
+    dt: Float[Array, " recent"]  # of the step that reached the iterate
+    # Barzilai-Borwein step lengths of that step, in the metric of the preconditioner
+    long: Float[Array, " recent"]  # ⟨s, s⟩ / ⟨s, y⟩
+    short: Float[Array, " recent"]  # ⟨s, y⟩ / ⟨y, y⟩
+
+
+class StepInfo(eqx.Module):
+    """What a policy knows. None of it depends on the gauge of the orbitals."""
+
+    step: Int[Array, ""]  # steps taken so far
+    gradient_norm: Scalar  # ‖g‖
+    direction_norm: Scalar  # ‖D‖
+    slope: Scalar  # ⟨g, D⟩
+    curvature: Scalar  # ⟨D, Hess D⟩ if the policy sets `needs_curvature`, else zero
+    recent: Recent
+
+    def zeta(self, dt: Scalar) -> Scalar:
+        """The paper's indicator: the predicted fall in energy over dt times the slope."""
+        return 1 - dt / 2 * ratio(self.curvature, self.slope, 0)
+
+    def within(self, dt: Scalar, theta: Scalar) -> Scalar:
+        """dt, shortened if the step dt ‖D‖ would be longer than θ."""
+        return jnp.where(dt * self.direction_norm > theta, ratio(theta, self.direction_norm, dt), dt)
+
+
+class StepPolicy(eqx.Module):
+    """A rule for dt. Set `needs_curvature` to be given one Hessian product a step."""
+
+    needs_curvature: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, info: StepInfo) -> Scalar:
+        """The length of the next step."""
+
+    def accepts(self, info: StepInfo, dt: Scalar, energy_change: Scalar) -> Bool[Array, ""]:
+        """Whether a tried step stands. If not, a shorter one is tried."""
+        return jnp.array(True)
+
+
+class Fixed(StepPolicy):
+    """The same dt at every step."""
+
+    dt: Scalar
+
+    def __init__(self, dt: Number) -> None:
+        self.dt = positive(dt, "dt")
+
+    def __call__(self, info: StepInfo) -> Scalar:
+        return self.dt
+
+
+class Zeta(StepPolicy):
+    """The paper's Algorithm 2: `initial`, unless ζ falls below η or the step is longer than θ."""
+
+    initial: Scalar
+    eta: Scalar
+    theta: Scalar
+    needs_curvature: ClassVar[bool] = True
+
+    def __init__(self, initial: Number = 0.1, eta: Number = 1e-4, theta: Number = 0.8) -> None:
+        self.initial = positive(initial, "initial")
+        self.eta = _decrease_parameter(eta)
+        self.theta = positive(theta, "theta")
+
+    def __call__(self, info: StepInfo) -> Scalar:
+        too_long = self.initial * info.direction_norm > self.theta
+        # Under negative curvature the model has no minimum, and the bound θ/‖D‖ alone decides.
+        minimiser = ratio(info.slope, info.curvature, self.initial)
+        fall_back = info.within(minimiser, self.theta)
+        return jnp.where((info.zeta(self.initial) < self.eta) | too_long, fall_back, self.initial)
+
+
+class BarzilaiBorwein(StepPolicy):
+    """Secant step lengths, with no step longer than θ. The energy does not fall at every step.
+
+    `variant` is "long", "short", "alternate" or "adaptive". The last takes the least of the latest
+    `window` short steps when short/long is below `threshold`, and otherwise the long step
+    (ABBmin; Frassoldati, Zanni and Zanghirati, J. Ind. Manag. Optim. 4, 299, 2008).
+    """
+
+    initial: Scalar
+    theta: Scalar
+    threshold: Scalar
+    variant: str = eqx.field(static=True)
+    window: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        initial: Number = 0.1,
+        theta: Number = 0.8,
+        *,
+        variant: str = "adaptive",
+        threshold: Number = 0.8,
+        window: int = 5,
+    ) -> None:
+        if variant not in ("long", "short", "alternate", "adaptive"):
+            raise InputError(f"variant is {variant!r}; use long, short, alternate or adaptive.")
+        self.initial = positive(initial, "initial")
+        self.theta = positive(theta, "theta")
+        self.threshold = fraction(threshold, "threshold")
+        self.variant = variant
+        self.window = count(window, "window", 1, RECENT)
+
+    def __call__(self, info: StepInfo) -> Scalar:
+        long, short = info.recent.long[0], info.recent.short[0]
+        shorts = info.recent.short[: self.window]
+        least_short = jnp.min(jnp.where(shorts > 0, shorts, short))
+        secant = {
+            "long": long,
+            "short": short,
+            "alternate": jnp.where(info.step % 2 == 1, long, short),
+            "adaptive": jnp.where(short < self.threshold * long, least_short, long),
+        }[self.variant]
+        # There is no secant at the start, nor under negative curvature.
+        without_secant = jnp.maximum(self.initial, 2 * info.recent.dt[0])
+        return info.within(jnp.where(secant > 0, secant, without_secant), self.theta)
+
+
+class Backtracking(StepPolicy):
+    """Shorten any policy's step until the energy falls by η dt ⟨g, D⟩, as the paper assumes.
+
+    With `window` above one, the fall counts from the highest of that many latest energies.
+    """
+
+    policy: StepPolicy
+    eta: Scalar
+    window: int = eqx.field(static=True)
+
+    def __init__(self, policy: StepPolicy, eta: Number = 1e-4, window: int = 1) -> None:
+        if not isinstance(policy, StepPolicy):
+            raise InputError(f"Backtracking wraps a step policy, such as Zeta(), not {policy!r}.")
+        self.policy = policy
+        self.eta = _decrease_parameter(eta)
+        self.window = count(window, "window", 1, RECENT)
+
+    @property
+    def needs_curvature(self) -> bool:  # type: ignore[override]
+        return self.policy.needs_curvature
+
+    def __call__(self, info: StepInfo) -> Scalar:
+        return self.policy(info)
+
+    def accepts(self, info: StepInfo, dt: Scalar, energy_change: Scalar) -> Bool[Array, ""]:
+        allowance = jnp.max(info.recent.energy[: self.window])
+        falls = energy_change <= allowance - self.eta * dt * info.slope
+        return falls & self.policy.accepts(info, dt, energy_change)
+
+
+def _decrease_parameter(eta: Number) -> Scalar:
+    return number(eta, "eta", "a number between 0 and 0.5", lambda x: (x > 0) & (x < 0.5))
