@@ -1,5 +1,6 @@
 """The plane waves inside the cutoff sphere, and the grid that carries their density."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -13,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from gfjax.manifold import Scalar
 from gfjax.planewave import waves
 
-# Up to this size, orbitals on the grid are kept for the derivative; beyond it they are recomputed.
-KEPT_ORBITAL_BYTES = 1.2e9
+_LARGEST_GROUP = 32
 
 Matrices = tuple[Float[Array, "_modes _points"], ...]
 
@@ -88,24 +88,40 @@ class Basis(eqx.Module):
         distinct = f(np.sqrt(g2[::2, ::2, ::2]))
         return distinct[np.ix_(*((np.arange(count) + 1) // 2 for count in g2.shape))]
 
-    def to_grid(self, orbital: Float[Array, " basis"]) -> Float[Array, "x y z"]:
-        """The values of one orbital."""
-        cube = jnp.zeros(math.prod(self.cube), orbital.dtype)
-        cube = cube.at[self.cube_index].add(orbital * self.mask, mode="promise_in_bounds")
-        return waves.transform(cube.reshape(self.cube), self.orbital_waves)
+    def to_cube(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "a b c orbitals"]:
+        """Lay the rows of U out by mode, with zeros outside the sphere."""
+        cube = jnp.zeros((math.prod(self.cube), u.shape[1]), jnp.result_type(u, self.kinetic))
+        cube = cube.at[self.cube_index].add(u * self.mask[:, None], mode="promise_in_bounds")
+        return cube.reshape(*self.cube, u.shape[1])
 
-    def sum_of_squares(self, u: Float[Array, "spin basis orbitals"]) -> Float[Array, "spin x y z"]:
-        """Σᵢ ψᵢ(r)² for each spin block, one orbital at a time."""
+    def to_grid(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "orbitals x y z"]:
+        """The values of each column."""
+        cubes = jnp.moveaxis(self.to_cube(u), -1, 0)
+        return jax.lax.map(lambda cube: waves.transform(cube, self.orbital_waves), cubes)
 
-        def add(total: Array, orbital: Array) -> tuple[Array, None]:
-            values = self.to_grid(orbital)
-            return total + values * values, None
+    def sum_of_squares(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "x y z"]:
+        """Σᵢ ψᵢ(r)², a plane of the grid and a group of orbitals at a time, to stay in cache."""
+        (a, b, c), (nx, ny, nz) = self.cube, self.grid
+        x, y, z = self.orbital_waves
+        x, y = x.T, y.T
+        groups = max(1, math.ceil(u.shape[1] / _LARGEST_GROUP))
+        size = max(1, math.ceil(u.shape[1] / groups))
+        u = jnp.pad(u, ((0, 0), (0, groups * size - u.shape[1])))
+        # With the orbital axis between y and z, no product needs a transposed operand.
+        cubes = self.to_cube(u).reshape(a, b, c, groups, size).transpose(3, 0, 1, 4, 2)
 
-        spins, _, count = u.shape
-        keep = spins * count * math.prod(self.grid) * u.dtype.itemsize <= KEPT_ORBITAL_BYTES
-        step = add if keep else jax.checkpoint(add, prevent_cse=False)
-        zero = jnp.zeros(self.grid, jnp.result_type(u, self.kinetic))
-        return jnp.stack([jax.lax.scan(step, zero, block.T)[0] for block in u])
+        # The derivative recomputes each plane, which is quicker than reading it from memory.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def plane(coefficients: Array) -> Array:
+            values = ((y @ coefficients).reshape(-1, c) @ z).reshape(ny, size, nz)
+            return jnp.sum(values * values, axis=1)
+
+        def add_group(total: Array, cube: Array) -> tuple[Array, None]:
+            planes = (x @ cube.reshape(a, -1)).reshape(nx, b, -1)
+            return total + jax.lax.map(plane, planes), None
+
+        zero = jnp.zeros(self.grid, cubes.dtype)
+        return jax.lax.scan(add_group, zero, cubes)[0]
 
     def density_coefficients(self, density: Float[Array, "x y z"]) -> Float[Array, "a b c"]:
         """The integral of the density with each product of modes."""

@@ -12,7 +12,7 @@ import numpy as np
 from gfjax.errors import GfjaxWarning, InputError
 from gfjax.memory import require_memory
 from gfjax.molecule import Molecule, electrons_by_spin, is_unrestricted, whole_number
-from gfjax.planewave.basis import KEPT_ORBITAL_BYTES, Basis, default_grid, mode_counts
+from gfjax.planewave.basis import Basis, default_grid, mode_counts
 from gfjax.planewave.gth import Pseudopotential, load_pseudopotential, table_for
 from gfjax.planewave.guess import guess_orbitals
 from gfjax.planewave.ions import Ions
@@ -72,8 +72,8 @@ def build_plane_wave_problem(
         )
 
     ions = Ions.build(basis, symbols, potentials)
-    _, orbitals = guess_orbitals(basis, ions, symbols, molecule.positions, potentials, max(counts))
-    blocks = np.stack([orbitals[:, : max(counts)] * (np.arange(max(counts)) < n) for n in counts])
+    orbitals = guess_orbitals(basis, ions, symbols, molecule.positions, potentials, max(counts))
+    blocks = np.stack([orbitals * (np.arange(max(counts)) < n) for n in counts])
     start = blocks if len(counts) == 2 else blocks[0]
     occupation = np.asarray(2 / len(counts))
     settings = Settings(molecule, ecut, table, functional.pyscf_name, functional.description)
@@ -177,12 +177,8 @@ def _check_memory(
     rows = math.prod(largest * float(length) / math.pi + 1 for length in lengths) * math.pi / 6
     points, columns = math.prod(map(float, grid)), len(counts) * max(counts)
     projectors = sum((2 * c.ell + 1) * len(c.coupling) for atom in atoms for c in atom.channels)
-    on_grid = 8 * points * columns
-    needed = (
-        8 * rows * (30 * columns + 3 * projectors)
-        + 8 * points * (20 * len(counts) + 2 * len(set(atoms)))
-        + (2 * on_grid if on_grid <= KEPT_ORBITAL_BYTES else 0)
-    )
+    orbital_sized = 8 * rows * (45 * columns + 3 * projectors)  # mostly the L-BFGS history
+    needed = orbital_sized + 8 * points * (20 * len(counts) + 2 * len(set(atoms)))
     require_memory(
         needed,
         f"A cell of {_triple(lengths)} bohr with {columns} orbitals at ecut = {ecut:g} Ha",

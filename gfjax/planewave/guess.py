@@ -26,9 +26,9 @@ def guess_orbitals(
     symbols: Sequence[str],
     positions: Any,
     potentials: Mapping[str, Pseudopotential],
-    at_least: int,
-) -> tuple[Float[np.ndarray, " columns"], Columns]:
-    """Ascending levels and their orthonormal orbitals. `basis` and `ions` have NumPy leaves."""
+    count: int,
+) -> Columns:
+    """The `count` lowest orbitals. `basis` and `ions` have NumPy leaves."""
     atoms = {element: solve_atom(potential) for element, potential in potentials.items()}
     kinetic = np.asarray(basis.kinetic)
     shells = {
@@ -36,7 +36,7 @@ def guess_orbitals(
         for element, atom in atoms.items()
     }
     atomic = np.asarray(CentredFunctions.build(basis, symbols, shells).at(basis, positions))
-    span = _orthonormal_span(atomic, kinetic, at_least)
+    span = _orthonormal_span(atomic, kinetic, count)
 
     forms: Any = np.stack([basis.radial_form(atom.density_transform) for atom in atoms.values()])
     density = ions.superpose(forms, basis, positions)
@@ -50,8 +50,8 @@ def guess_orbitals(
     # Split degenerate levels, so that rounding does not choose which of them are filled.
     overlaps = span.T @ atomic
     hamiltonian += (overlaps * np.linspace(0, 1e-6, atomic.shape[1])) @ overlaps.T
-    levels, vectors = np.linalg.eigh(hamiltonian)
-    return levels, _polish(span @ vectors)
+    _, vectors = np.linalg.eigh(hamiltonian)
+    return _polish(span @ vectors[:, :count])
 
 
 def _orthonormal_span(columns: Columns, kinetic: np.ndarray, at_least: int) -> Columns:

@@ -91,8 +91,8 @@ class PlaneWaveProblem(KohnShamProblem):
     @full_precision
     def orbital_values(self, u: Orbitals) -> Float[Array, "*spin orbitals x y z"]:
         """The columns of U on the density's grid."""
-        values = jax.lax.map(self.basis.to_grid, u.mT.reshape(-1, u.shape[-2]))
-        return values.reshape(*u.mT.shape[:-1], *self.basis.grid)
+        values = jnp.stack([self.basis.to_grid(block) for block in spin_blocks(u)])
+        return values if u.ndim == 3 else values[0]
 
     @eqx.filter_jit
     @full_precision
@@ -126,7 +126,8 @@ class PlaneWaveProblem(KohnShamProblem):
         }
 
     def _spin_densities(self, u: Orbitals) -> Float[Array, "spin x y z"]:
-        return spin_densities(self.basis.sum_of_squares(spin_blocks(u)), self.occupation)
+        squares = jnp.stack([self.basis.sum_of_squares(block) for block in spin_blocks(u)])
+        return spin_densities(squares, self.occupation)
 
     def _xc_energy(self, densities: Float[Array, "spin x y z"]) -> Scalar:
         gradients = None
