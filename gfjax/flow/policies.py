@@ -46,7 +46,9 @@ class StepInfo(eqx.Module):
 
     def within(self, dt: Scalar, theta: Scalar) -> Scalar:
         """dt, shortened if the step dt ‖D‖ would be longer than θ."""
-        return jnp.where(dt * self.direction_norm > theta, ratio(theta, self.direction_norm, dt), dt)
+        return jnp.where(
+            dt * self.direction_norm > theta, ratio(theta, self.direction_norm, dt), dt
+        )
 
 
 class StepPolicy(eqx.Module):

@@ -92,6 +92,8 @@ def _search(
     def trying(state: State) -> Bool[Array, ""]:
         return wanted & (state.status == int(Code.running)) & (state.steps == start.steps)
 
-    end = jax.lax.while_loop(trying, lambda s: attempt(problem, flow, s, jnp.asarray(_NEVER)), start)
+    end = jax.lax.while_loop(
+        trying, lambda s: attempt(problem, flow, s, jnp.asarray(_NEVER)), start
+    )
     factor = jnp.where(end.steps > start.steps, ratio(end.record.dt, start.dt, 0), 0)
     return factor, end.status, end.record.gradient_evaluations, end.record.hessian_products

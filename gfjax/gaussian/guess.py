@@ -1,0 +1,46 @@
+"""The Fock matrix of PySCF's guess density. Its lowest states start the flow."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from pyscf import dft, gto, scf
+
+from gfjax.gaussian.integrals import mean_field
+from gfjax.gaussian.repulsion import Repulsion
+from gfjax.xc import Functional
+
+Matrix = Float[np.ndarray, "functions functions"]
+
+_GUESS_GRID_LEVEL = 0
+# Splits degenerate levels along the axes. An open shell that lies askew to the grid would feel a
+# tiny torque from it, and spend most of its steps turning.
+_AXIS_SPLITTING = 1e-7 * np.array([3.0, 2.0, 1.0])
+
+
+def guess_density(mf: Any) -> Matrix:
+    """The total density of the guess that `mf` names."""
+    key = mf.init_guess if isinstance(mf.init_guess, str) else "minao"
+    if key.lower() == "minao":
+        return np.asarray(scf.hf.init_guess_by_minao(mf.mol))
+    density = np.asarray(mf.get_init_guess(mf.mol, key))
+    return density.sum(axis=0) if density.ndim == 3 else density
+
+
+def guess_potential(
+    mol: gto.Mole, density: Matrix, functional: Functional, repulsion: Repulsion
+) -> Matrix:
+    """The Hartree and exchange-correlation potential, on a coarse grid."""
+    weights, vectors = np.linalg.eigh(density)
+    held = weights > 1e-10
+    held[-1] = True
+    c = vectors[:, held] * np.sqrt(np.abs(weights[held]))
+    # A user's functional may be traced, and a guess needs none of its detail.
+    name = functional.pyscf_name or "lda,vwn"
+    potential = mean_field(repulsion, c, dft.libxc.hybrid_coeff(name))
+    if functional.needs_grid:
+        grids = dft.Grids(mol).set(level=_GUESS_GRID_LEVEL, verbose=0).build(sort_grids=False)
+        potential += dft.numint.NumInt().nr_rks(mol, grids, name, density)[2]
+    with mol.with_common_origin(mol.atom_coords().mean(axis=0)):
+        moments = mol.intor_symmetric("int1e_rr", comp=9)[::4]
+    return potential + np.tensordot(_AXIS_SPLITTING, moments, axes=1)
