@@ -28,6 +28,7 @@ _PUBLIC = {
     "flow.solve": ("solve",),
     "flow.unroll": ("unroll",),
     "gaussian.mirror": ("from_pyscf",),
+    "plot": ("plot_convergence",),
     "xc": ("Functional",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
