@@ -1,9 +1,9 @@
 """`solve`: the whole run as one jitted loop."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from gfjax.compiling import jit
 from gfjax.errors import InputError
 from gfjax.flow.adjoint import stationary
 from gfjax.flow.loop import advance, begin
@@ -68,7 +68,7 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
     return cast((lbfgs() if flow is None else flow, tol), u.dtype)
 
 
-@eqx.filter_jit
+@jit
 @full_precision
 def solve_compiled(
     problem: Problem, flow: Flow, tol: Scalar, max_steps: int, stable: bool, progress: bool

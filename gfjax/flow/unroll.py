@@ -2,12 +2,12 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Int
 
+from gfjax.compiling import jit
 from gfjax.flow.loop import Run
 from gfjax.flow.move import stay
 from gfjax.flow.parameters import Number, count
@@ -35,7 +35,7 @@ def unroll(problem: Problem, flow: Flow | None, steps: int, tol: Number | None =
     return _unroll(problem, flow, tol, count(steps, "steps", least=0))
 
 
-@eqx.filter_jit
+@jit
 @full_precision
 def _unroll(problem: Problem, flow: Flow, tol: Scalar, steps: int) -> Solution:
     start = first_state(problem, flow)

@@ -14,7 +14,7 @@ from gfjax.gaussian.buffers import adopt
 from gfjax.gaussian.grid import build_quadrature
 from gfjax.gaussian.guess import guess_density, guess_potential
 from gfjax.gaussian.integrals import build_repulsion, repulsion_bytes
-from gfjax.gaussian.preconditioner import GapPreconditioner
+from gfjax.gaussian.preconditioner import build_preconditioner
 from gfjax.gaussian.problem import GaussianProblem, Origin
 from gfjax.memory import GB, memory_limit, require_memory
 from gfjax.molecule import Molecule
@@ -40,9 +40,11 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
     core, kinetic = scf.hf.get_hcore(mol), mol.intor_symmetric("int1e_kin")
     repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
     density = guess_density(mf)
-    fock = core + guess_potential(mol, density, functional, repulsion)
+    potential, exchange = guess_potential(mol, density, functional, repulsion)
+    fock = core + potential
     levels, states = np.linalg.eigh(x.T @ fock @ x)
-    blocks = np.stack([states[:, : max(counts)] * (np.arange(max(counts)) < n) for n in counts])
+    preconditioner = build_preconditioner(levels, states, x, counts, repulsion, exchange)
+    blocks = np.asarray(preconditioner.occupied)
 
     quadrature = None
     if functional.needs_grid:
@@ -65,7 +67,7 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
         repulsion=repulsion,
         quadrature=quadrature,
         functional=functional,
-        preconditioner=GapPreconditioner(adopt(levels), adopt(states)),
+        preconditioner=preconditioner,
         field=None,
         origin=Note(Origin(molecule, _blank_copy(mf), _settings(mf, auxmol, molecule, functional))),
     )
@@ -85,7 +87,7 @@ def _spare_memory(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool, orbitals
         needed += repulsion_bytes(functions, None, False) / 2  # while the integrals are unpacked
         remedy = "Use density fitting, or a smaller basis."
     else:
-        needed += 8 * fit * (2 * fit + 4 * functions * orbitals * hybrid)
+        needed += 8 * fit * (2 * fit + 4 * functions * orbitals)
         remedy = "Use a smaller basis, a functional with no exact exchange, or plane waves."
     require_memory(needed, f"A problem of {functions} basis functions", remedy)
     return memory_limit() - needed

@@ -1,10 +1,12 @@
 """From PySCF's grid to a `Quadrature`: compact blocks, screened functions and their values."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.linalg
 import scipy.spatial
 from jaxtyping import Bool, Float, Int
-from pyscf import gto
+from pyscf import gto, lib
 
 from gfjax.gaussian.buffers import adopt, round_up, zeros
 from gfjax.gaussian.quadrature import CartesianBasis, Quadrature, RecomputedStream, StoredStream
@@ -51,9 +53,9 @@ def _compact_blocks(
 ) -> tuple[Float[np.ndarray, "blocks block 3"], Float[np.ndarray, "blocks block"]]:
     """Pad with points of zero weight, then halve along the longest side down to single blocks."""
     missing = round_up(len(weights), STREAMS * BLOCK) - len(weights)
-    table = np.vstack(
-        [np.pad(coords.T, ((0, 0), (0, missing)), "edge"), np.pad(weights, (0, missing))]
-    )
+    table = np.zeros((4, len(weights) + missing))
+    table[:3] = np.pad(coords.T, ((0, 0), (0, missing)), "edge")
+    table[3, : len(weights)] = weights
     pending = [(0, table.shape[1] // BLOCK)]
     while pending:
         start, stop = pending.pop()
@@ -103,16 +105,25 @@ def _basis_values(
     components = 4 if gradient else 1
     name = f"GTOval_{'cart' if mol.cart else 'sph'}_deriv{int(gradient)}"
     values = zeros(*functions.shape, components, BLOCK)
-    scratch = np.empty(components * mol.nao_nr() * _BLOCKS_AT_A_TIME * BLOCK)
-    # Row (component, function, block) of the scratch array goes to [block, function, component].
+    # Row (component, function, block) of PySCF's output goes to [block, function, component].
     rows = functions[:, :, None] + mol.nao_nr() * np.arange(components)
-    for start in range(0, len(points), _BLOCKS_AT_A_TIME):
-        blocks = slice(start, start + _BLOCKS_AT_A_TIME)
-        count = len(points[blocks])
-        mol.eval_gto(name, points[blocks].reshape(-1, 3), out=scratch)
-        wanted = rows[blocks] * count + np.arange(count)[:, None, None]
-        scratch.reshape(-1, BLOCK).take(wanted, axis=0, out=values[blocks], mode="clip")
-    values[~is_real] = 0
+
+    def fill(starts: range) -> None:
+        scratch = np.empty(components * mol.nao_nr() * _BLOCKS_AT_A_TIME * BLOCK)
+        with lib.with_omp_threads(1):
+            for start in starts:
+                blocks = slice(start, start + _BLOCKS_AT_A_TIME)
+                count = len(points[blocks])
+                mol.eval_gto(name, points[blocks].reshape(-1, 3), out=scratch)
+                wanted = rows[blocks] * count + np.arange(count)[:, None, None]
+                scratch.reshape(-1, BLOCK).take(wanted, axis=0, out=values[blocks], mode="clip")
+                values[blocks][~is_real[blocks]] = 0
+
+    # Threads of our own, because copying and first touching the memory cost more than PySCF's part.
+    starts, threads = range(0, len(points), _BLOCKS_AT_A_TIME), lib.num_threads()
+    share = -(-len(starts) // threads)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(fill, (starts[i : i + share] for i in range(0, len(starts), share))))
     return values
 
 

@@ -29,18 +29,19 @@ def guess_density(mf: Any) -> Matrix:
 
 def guess_potential(
     mol: gto.Mole, density: Matrix, functional: Functional, repulsion: Repulsion
-) -> Matrix:
-    """The Hartree and exchange-correlation potential, on a coarse grid."""
+) -> tuple[Matrix, float]:
+    """The Hartree and exchange-correlation potential on a coarse grid, and its exact exchange."""
     weights, vectors = np.linalg.eigh(density)
     held = weights > 1e-10
     held[-1] = True
     c = vectors[:, held] * np.sqrt(np.abs(weights[held]))
     # A user's functional may be traced, and a guess needs none of its detail.
     name = functional.pyscf_name or "lda,vwn"
-    potential = mean_field(repulsion, c, dft.libxc.hybrid_coeff(name))
+    exchange = dft.libxc.hybrid_coeff(name)
+    potential = mean_field(repulsion, c, exchange)
     if functional.needs_grid:
         grids = dft.Grids(mol).set(level=_GUESS_GRID_LEVEL, verbose=0).build(sort_grids=False)
         potential += dft.numint.NumInt().nr_rks(mol, grids, name, density)[2]
     with mol.with_common_origin(mol.atom_coords().mean(axis=0)):
         moments = mol.intor_symmetric("int1e_rr", comp=9)[::4]
-    return potential + np.tensordot(_AXIS_SPLITTING, moments, axes=1)
+    return potential + np.tensordot(_AXIS_SPLITTING, moments, axes=1), exchange

@@ -85,6 +85,24 @@ def mean_field(
     return matrix
 
 
+def pair_factors(
+    repulsion: FittedCoulomb | FittedCoulombExchange,
+    left: Float[np.ndarray, "functions a"],
+    right: Float[np.ndarray, "functions i"],
+) -> Float[np.ndarray, "fit a i"]:
+    """The fitted factors of the products of two sets of orbitals."""
+    factors, functions = np.asarray(repulsion.factors), len(left)
+    if isinstance(repulsion, FittedCoulombExchange):
+        half = (factors.reshape(-1, functions) @ right).reshape(functions, -1)
+        return (left.T @ half).reshape(left.shape[1], -1, right.shape[1]).transpose(1, 0, 2)
+    rows, columns, weights = map(np.asarray, jax.tree.leaves(repulsion.pairs))
+    position, real = np.full((functions, functions), -1), np.flatnonzero(weights)
+    position[rows[real], columns[real]] = position[columns[real], rows[real]] = real
+    half = np.stack([right[row >= 0].T @ factors[row[row >= 0]] for row in position])
+    both = left.T @ half.reshape(functions, -1)
+    return both.reshape(left.shape[1], right.shape[1], -1).transpose(2, 0, 1)
+
+
 def _pairs(rows: np.ndarray, columns: np.ndarray, size: int) -> Pairs:
     arrays = (rows.astype(np.int32), columns.astype(np.int32), np.where(rows == columns, 1.0, 2.0))
     return Pairs(*(adopt(np.pad(array, (0, size - len(rows)))) for array in arrays))

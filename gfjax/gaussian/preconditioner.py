@@ -1,51 +1,97 @@
-"""Division by orbital-energy gaps, the leading part of the Kohn-Sham Hessian."""
+"""The inverse of a model Hessian: orbital-energy gaps plus the Coulomb response, at the guess.
+
+In the eigenvectors of the guess Fock matrix the model is Δ + bᵀb, with Δ = εₐ - εᵢ and b the fitted
+pair densities (P|ai). Woodbury's formula inverts it once, in the space of the fitting functions.
+"""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from gfjax.manifold import Orbitals, Square
+from gfjax.gaussian.buffers import adopt, zeros
+from gfjax.gaussian.integrals import pair_factors
+from gfjax.gaussian.repulsion import ExactRepulsion, FittedCoulomb, FittedCoulombExchange, Repulsion
+from gfjax.manifold import Orbitals
+from gfjax.problem import spin_blocks
 
-_LEAST_GAP = 0.05  # Ha
-_RESPONSE = 0.08  # Ha; stands in for the Hartree and exchange-correlation response
+# Fitted to the number of steps on small molecules. Energies are in Ha.
+_LEAST_GAP = 0.1
+_SCREENING = 0.8  # of the Coulomb response, what the exchange-correlation kernel leaves
+_EXCITON = 0.22  # (ii|aa): by so much a Hartree-Fock gap overstates the Hessian
+_MEAN_RESPONSE = 0.15  # stands in for bᵀb where there is no fitting basis
 
 
-class GapPreconditioner(eqx.Module):
-    """The eigenpairs of the guess Fock matrix stand for the empty levels."""
+class Response(eqx.Module):
+    pairs: Float[Array, "fit spin basis orbitals"]  # b Δ^(-1/2)
+    screening: Float[Array, "fit fit"]  # (I + b Δ⁻¹ bᵀ)⁻¹
 
-    levels: Float[Array, " basis"]
+    def __call__(
+        self, z: Float[Array, "spin basis orbitals"]
+    ) -> Float[Array, "spin basis orbitals"]:
+        b = self.pairs.reshape(len(self.pairs), -1)
+        return z - (self.screening @ (b @ z.ravel()) @ b).reshape(z.shape)
+
+
+class Preconditioner(eqx.Module):
     states: Float[Array, "basis basis"]
+    occupied: Float[Array, "spin basis orbitals"]
+    weights: Float[Array, "spin basis orbitals"]  # Δ^(-1/2)
+    frontier: Float[Array, "spin basis 1"]  # Δ⁻¹ from the highest occupied level
+    response: Response | None
 
-    def __call__(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
-        return self.states @ _divide_by_gaps(self.levels, lagrange, self.states.T @ x)
+    def __call__(self, u: Orbitals, x: Orbitals) -> Orbitals:
+        # The overlap carries X to the gauge of the guess with no eigh, so it is smooth everywhere.
+        overlap = spin_blocks(u).mT @ self.occupied
+        y = self.states.T @ spin_blocks(x)
+        z = y @ overlap * self.weights
+        if self.response is not None:
+            z = self.response(z)
+        # What has turned out of the guess's occupied space counts as a frontier orbital.
+        rest = y @ (jnp.eye(u.shape[-1], dtype=u.dtype) - overlap @ overlap.mT) * self.frontier
+        return (self.states @ (z * self.weights @ overlap.mT + rest)).reshape(x.shape)
 
 
-def _inverse_gap(difference: Float[Array, "..."]) -> Float[Array, "..."]:
-    return 1 / (jnp.maximum(difference, _LEAST_GAP) + _RESPONSE)
+def build_preconditioner(
+    levels: Float[np.ndarray, " basis"],
+    states: Float[np.ndarray, "basis basis"],
+    orthonormalizer: Float[np.ndarray, "functions basis"],
+    counts: list[int],
+    repulsion: Repulsion,
+    exchange: float,
+) -> Preconditioner:
+    most, filled = max(counts), np.array(counts)[:, None, None]
+    is_occupied, is_empty = np.arange(most) < filled, np.arange(len(levels))[:, None] >= filled
+    gaps = np.maximum(levels[:, None] - levels[:most] - _EXCITON * exchange, _LEAST_GAP)
+    # Rows of occupied states matter only after a large rotation, and then the order is unknown.
+    gaps = np.where(
+        is_empty, gaps, np.maximum(gaps, _MEAN_RESPONSE + np.abs(levels[:, None] - levels[:most]))
+    )
+    if isinstance(repulsion, ExactRepulsion):
+        gaps += _MEAN_RESPONSE
+    weights = gaps**-0.5 * is_occupied
+    frontier = np.stack(
+        [
+            1 / (g[:, max(n - 1, 0), None] + _MEAN_RESPONSE)
+            for g, n in zip(gaps, counts, strict=True)
+        ]
+    )
+    response = None
+    if not isinstance(repulsion, ExactRepulsion):
+        c = orthonormalizer @ states
+        strength = 4 * _SCREENING / len(counts)
+        response = _response(repulsion, c, most, strength**0.5 * weights * is_empty)
+    arrays = (states, states[:, :most] * is_occupied, weights, frontier)
+    return Preconditioner(*map(adopt, arrays), response)
 
 
-@jax.custom_jvp
-def _divide_by_gaps(levels: Float[Array, " basis"], lagrange: Square, x: Orbitals) -> Orbitals:
-    """Row a of X times the matrix function f(εₐ - Λ)."""
-    occupied, rotation = jnp.linalg.eigh(lagrange)
-    return (x @ rotation * _inverse_gap(levels[:, None] - occupied[..., None, :])) @ rotation.mT
-
-
-@_divide_by_gaps.defjvp
-def _divide_by_gaps_jvp(
-    primals: tuple[Array, Square, Orbitals], tangents: tuple[Array, Square, Orbitals]
-) -> tuple[Orbitals, Orbitals]:
-    """The Daleckii-Krein formula, which stays finite for degenerate orbitals where eigh does not."""
-    (levels, lagrange, x), (d_levels, d_lagrange, dx) = primals, tangents
-    occupied, rotation = jnp.linalg.eigh(lagrange)
-    gaps = levels[:, None] - occupied[..., None, :]
-    f, slope = jax.jvp(_inverse_gap, (gaps,), (jnp.ones_like(gaps),))
-    apart = gaps[..., :, None] - gaps[..., None, :]
-    distinct = jnp.abs(apart) > jnp.finfo(x.dtype).eps ** 0.5
-    quotient = (f[..., :, None] - f[..., None, :]) / jnp.where(distinct, apart, 1)
-    divided = jnp.where(distinct, quotient, slope[..., None])
-    x, dx = x @ rotation, dx @ rotation
-    d_occupied = rotation.mT @ (d_lagrange + d_lagrange.mT) @ rotation / 2
-    mixing = jnp.sum(x[..., None] * divided * d_occupied[..., None, :, :], axis=-2)
-    return (x * f) @ rotation.mT, (dx * f + x * slope * d_levels[:, None] - mixing) @ rotation.mT
+def _response(
+    repulsion: FittedCoulomb | FittedCoulombExchange,
+    c: Float[np.ndarray, "functions basis"],
+    orbitals: int,
+    scale: Float[np.ndarray, "spin basis orbitals"],
+) -> Response:
+    factors = pair_factors(repulsion, c, c[:, :orbitals])
+    pairs = np.multiply(factors[:, None], scale, out=zeros(len(factors), *scale.shape))
+    b = pairs.reshape(len(pairs), -1)
+    return Response(adopt(pairs), adopt(np.linalg.inv(np.eye(len(b)) + b @ b.T)))

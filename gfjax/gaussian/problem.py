@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from gfjax.errors import InputError
-from gfjax.gaussian.preconditioner import GapPreconditioner
+from gfjax.gaussian.preconditioner import Preconditioner
 from gfjax.gaussian.quadrature import Quadrature
 from gfjax.gaussian.repulsion import Repulsion
 from gfjax.manifold import Orbitals, Scalar, Square, inner
@@ -43,7 +43,7 @@ class GaussianProblem(KohnShamProblem):
     repulsion: Repulsion
     quadrature: Quadrature | None
     functional: Functional
-    preconditioner: GapPreconditioner
+    preconditioner: Preconditioner
     field: Float[Array, "3"] | None
     origin: Note[Origin] = eqx.field(static=True)
 
@@ -74,7 +74,7 @@ class GaussianProblem(KohnShamProblem):
         return ("kinetic", "external", "hartree", "nuclear_repulsion", *present)
 
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
-        return self.preconditioner(u, lagrange, x)
+        return self.preconditioner(u, x)
 
     @property
     def basis_mask(self) -> Bool[Array, " basis"]:
