@@ -17,11 +17,11 @@ from gfjax.planewave.gth import Pseudopotential, load_pseudopotential, table_for
 from gfjax.planewave.guess import guess_orbitals
 from gfjax.planewave.ions import Ions
 from gfjax.planewave.problem import PlaneWaveProblem, Settings
+from gfjax.problem import require_float64
 from gfjax.trees import Note
 from gfjax.xc import resolve_functional
 
 DEFAULT_VACUUM = 7.0  # bohr between the outermost atoms and each face of the box
-_CLOSEST_APPROACH = 0.1  # bohr
 
 
 def build_plane_wave_problem(
@@ -34,8 +34,7 @@ def build_plane_wave_problem(
     vacuum: float = DEFAULT_VACUUM,
 ) -> PlaneWaveProblem:
     """The problem for a cutoff in Ha. A molecule with no cell is centred in `vacuum` bohr."""
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError("JAX's float64 is off; turn jax_enable_x64 on, and use problem.astype.")
+    require_float64()
     ecut = _positive(ecut, "ecut", "Ha, such as 20")
     functional = resolve_functional(xc)
     if functional.is_hybrid:
@@ -76,7 +75,7 @@ def build_plane_wave_problem(
     blocks = np.stack([orbitals * (np.arange(max(counts)) < n) for n in counts])
     start = blocks if len(counts) == 2 else blocks[0]
     occupation = np.asarray(2 / len(counts))
-    settings = Settings(molecule, ecut, table, functional.pyscf_name, functional.description)
+    settings = Settings(molecule, ecut, table)
     return PlaneWaveProblem(
         *jax.device_put((start, occupation, molecule.positions, basis, ions)),
         functional=functional,
@@ -101,14 +100,6 @@ def _place(molecule: Molecule, vacuum: float) -> tuple[Molecule, np.ndarray]:
         positions += (lengths - low - high) / 2
     else:
         lengths = _cell_lengths(np.asarray(molecule.cell, np.float64))
-    for first, position in enumerate(positions[:-1]):
-        offsets = positions[first + 1 :] - position
-        distances = np.linalg.norm(offsets - lengths * np.round(offsets / lengths), axis=1)
-        if distances.min() < _CLOSEST_APPROACH:
-            raise InputError(
-                f"Atoms {first + 1} and {first + 2 + distances.argmin()} coincide in the periodic "
-                "cell; remove one, or enlarge the cell."
-            )
     placed = dataclasses.replace(
         molecule,
         positions=positions,
@@ -121,11 +112,6 @@ def _place(molecule: Molecule, vacuum: float) -> tuple[Molecule, np.ndarray]:
 
 def _cell_lengths(cell: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(cell, axis=1)
-    if not (np.isfinite(lengths).all() and lengths.min() > _CLOSEST_APPROACH):
-        raise InputError(
-            f"The cell has edges of {_triple(lengths)} bohr; give three finite lattice vectors, "
-            "or no cell."
-        )
     axes = cell / lengths[:, None]
     if np.abs(np.abs(axes) - np.eye(3)).max() > 1e-8:
         cosines = [axes[1] @ axes[2], axes[0] @ axes[2], axes[0] @ axes[1]]

@@ -52,10 +52,9 @@ class CentredFunctions(eqx.Module):
     ) -> Float[Array, "basis functions"]:
         """The coefficients, each column up to a sign that does not depend on the positions."""
         columns = self.forms[:, self.form] * basis.mask[:, None]
-        for axis, count in enumerate(basis.cube):
-            x, odd = positions[self.atom, axis], self.parity[:, axis]
-            phases = waves.mode_values(count, basis.lengths[axis], x, odd)
-            columns = columns * phases.T[basis.modes[:, axis]]
+        tables = waves.axis_values(basis.cube, basis.lengths, positions[self.atom], self.parity)
+        for axis, table in enumerate(tables):
+            columns = columns * table.T[basis.modes[:, axis]]
         return columns
 
 

@@ -16,8 +16,6 @@ from gfjax.errors import InputError
 
 Radial = Float[np.ndarray, "*points"]
 
-_GGA_TABLES = {"gth-blyp": "b88,lyp", "gth-bp": "b88,p86"}
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Channel:
@@ -86,10 +84,8 @@ def table_for(pyscf_name: str | None, needs_gradient: bool) -> str:
     if pyscf_name is not None:
         from pyscf.dft.libxc import parse_xc
 
-        parts = dict(parse_xc(pyscf_name)[1])
-        for table, name in _GGA_TABLES.items():
-            if parts == dict(parse_xc(name)[1]):
-                return table
+        if dict(parse_xc(pyscf_name)[1]) == dict(parse_xc("blyp")[1]):
+            return "gth-blyp"
     return "gth-pbe"
 
 
@@ -104,7 +100,7 @@ def load_pseudopotential(table: str, symbol: str) -> Pseudopotential:
     except BasisNotFoundError:
         raise InputError(
             f"PySCF's {table} table has no pseudopotential for {symbol}; choose a functional "
-            "with another table (LDA, PBE, BLYP or BP86), or use a Gaussian basis."
+            "with another table (LDA, PBE or BLYP), or use a Gaussian basis."
         ) from None
     return Pseudopotential(
         tuple(electrons),

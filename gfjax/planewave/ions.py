@@ -62,10 +62,8 @@ class Ions(eqx.Module):
         self, forms: Float[Array, "elements a b c"], basis: Basis, positions: Positions
     ) -> Float[Array, "a b c"]:
         """The coefficients of a sum over atoms of one spherical function per element."""
-        first, *rest = (
-            form * waves.structure_factor(form.shape, basis.lengths, positions, members)
-            for form, members in zip(forms, self.membership, strict=True)
-        )
+        factors = waves.structure_factor(forms.shape[1:], basis.lengths, positions, self.membership)
+        first, *rest = (form * factor for form, factor in zip(forms, factors, strict=True))
         return sum(rest, first)
 
     def local_potential(self, basis: Basis, positions: Positions) -> Float[Array, "a b c"]:

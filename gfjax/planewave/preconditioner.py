@@ -7,16 +7,18 @@ from jaxtyping import Array, Float
 from gfjax import manifold
 from gfjax.manifold import Orbitals, Square
 
-GAP = 0.25  # Ha; a typical distance from the highest orbital to the empty ones
-_TYPICAL_DEPTH = 0.5  # Ha
+GAP = 0.35  # Ha; a typical distance from the highest orbital to the empty ones
+_TYPICAL_DEPTH = 0.6  # Ha
+_SCALE = 1.4  # the potential cancels part of T where orbitals lie; fitted on small molecules
 _SQUARINGS = 10
 
 
 def kinetic_inverse(kinetic: Float[Array, " basis"], depth: Square, x: Orbitals) -> Orbitals:
-    """Solve T Y + Y D = X: exactly at T = 0, and to leading order at large T."""
+    """A multiple of the Y with T Y + Y D = X: exact at T = 0, and to leading order at large T."""
     inverse = 1 / (kinetic[:, None] + _TYPICAL_DEPTH)
     low = _TYPICAL_DEPTH * inverse
-    return inverse * (low * (x @ (_TYPICAL_DEPTH * jnp.linalg.inv(depth))) + (1 - low) * x)
+    weighted = x @ (_TYPICAL_DEPTH * jnp.linalg.inv(depth))
+    return _SCALE * inverse * (low * weighted + (1 - low) * x)
 
 
 def orbital_depths(u: Orbitals, lagrange: Square) -> Square:

@@ -29,8 +29,6 @@ class Settings:
     molecule: Molecule
     ecut: float
     table: str
-    xc: str | None
-    xc_description: str
 
 
 class PlaneWaveProblem(KohnShamProblem):
@@ -57,6 +55,9 @@ class PlaneWaveProblem(KohnShamProblem):
             "xc": self._xc_energy(densities),
             "ewald": ions.ewald_energy(basis.lengths, self.positions),
         }
+
+    def term_names(self) -> tuple[str, ...]:
+        return ("ewald", "hartree", "kinetic", "local", "nonlocal", "xc")
 
     @property
     def basis_mask(self) -> Bool[Array, " basis"]:
@@ -116,8 +117,8 @@ class PlaneWaveProblem(KohnShamProblem):
             "charge": molecule.charge,
             "spin": molecule.spin,
             "unrestricted": self.unrestricted,
-            "xc": settings.xc,
-            "xc_description": settings.xc_description,
+            "xc": self.functional.pyscf_name,
+            "functional": self.functional.description,
             "pseudopotential": settings.table,
             "ecut": settings.ecut,
             "fft_shape": list(self.basis.grid),

@@ -1,8 +1,8 @@
 """Products of one-dimensional cosines and sines: real plane waves in an orthorhombic cell.
 
-Along an axis, mode 0 is the constant, mode 2k-1 is cos(2πkx/L) and mode 2k is sin(2πkx/L). A product
-of three modes mixes plane waves of one |G| only, so the Laplacian is diagonal, and a transform to
-the grid is three real matrix products. These functions take NumPy or JAX arrays alike.
+Along an axis, mode 0 is the constant, mode 2k-1 is cos(2πkx/L) and mode 2k is sin(2πkx/L). A
+product of three modes mixes plane waves of one |G| only, so the Laplacian is diagonal, and a
+transform to the grid is three real matrix products. These functions take NumPy or JAX arrays alike.
 """
 
 from collections.abc import Sequence
@@ -20,15 +20,25 @@ def wavenumbers(modes: int, length: Any) -> Float[Values, " modes"]:
 
 
 def mode_values(
-    modes: int, length: Any, x: Float[Values, " points"], odd: Any = 0
-) -> Float[Values, "points modes"]:
+    modes: int, length: Any, x: Float[Values, "*points"], odd: Any = 0
+) -> Float[Values, "*points modes"]:
     """The normalised modes at x; where `odd` is 1, their slopes divided by |G|."""
     xp = x.__array_namespace__()
     index = np.arange(modes)
     is_sine = (index > 0) & (index % 2 == 0)
-    quarter_turns = xp.asarray(odd, dtype=x.dtype)[..., None] - _like(x, is_sine)
-    phase = x[:, None] * wavenumbers(modes, length) + np.pi / 2 * quarter_turns
-    return xp.sqrt(_like(x, np.where(index > 0, 2, 1)) / length) * xp.cos(phase)
+    quarter_turns = _like(x, odd)[..., None] - _like(x, is_sine)
+    phase = (x / length)[..., None] * _like(x, wavenumbers(modes, np.ones(())))
+    norm = _like(x, np.where(index > 0, 2**0.5, 1)) / xp.sqrt(length)[..., None]
+    # A product with the identity stops XLA from taking the cosine again for every reader of it.
+    return (norm * xp.cos(phase + np.pi / 2 * quarter_turns)) @ xp.eye(modes, dtype=x.dtype)
+
+
+def axis_values(
+    modes: Sequence[int], lengths: Float[Values, "3"], positions: Any, odd: Any = 0
+) -> list[Float[Values, "points _modes"]]:
+    """`mode_values` along x, y and z."""
+    table = mode_values(max(modes), lengths, positions, odd)
+    return [table[:, axis, :count] for axis, count in enumerate(modes)]
 
 
 def squared_wavenumbers(modes: Sequence[int], lengths: np.ndarray) -> Float[np.ndarray, "a b c"]:
@@ -51,13 +61,13 @@ def structure_factor(
     modes: Sequence[int],
     lengths: Float[Values, "3"],
     positions: Float[Values, "atoms 3"],
-    weights: Float[Values, " atoms"],
-) -> Float[Values, "a b c"]:
+    weights: Float[Values, "*sets atoms"],
+) -> Float[Values, "*sets a b c"]:
     """The coefficients of Σ weight δ(r - R)."""
-    x, y, z = (mode_values(modes[k], lengths[k], positions[:, k]) for k in range(3))
-    planes = (weights[:, None] * x).T[:, None, :] * y.T
-    return (planes.reshape(-1, len(weights)) @ z).reshape(tuple(modes))
+    x, y, z = axis_values(modes, lengths, positions)
+    planes = weights[..., None, None, :] * x.T[:, None] * y.T
+    return (planes.reshape(-1, len(z)) @ z).reshape(*weights.shape[:-1], *modes)
 
 
-def _like(reference: Any, values: np.ndarray) -> Any:
+def _like(reference: Any, values: Any) -> Any:
     return reference.__array_namespace__().asarray(values, dtype=reference.dtype)
