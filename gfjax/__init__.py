@@ -29,6 +29,7 @@ _PUBLIC = {
     "flow.unroll": ("unroll",),
     "gaussian.mirror": ("from_pyscf",),
     "plot": ("plot_convergence",),
+    "studies.batch": ("solve_many", "stack"),
     "xc": ("Functional",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
