@@ -37,7 +37,6 @@ def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
     size = problem["basis_functions"]
     if "ecut" in problem:
         model = {
-            "functional": problem["xc_description"],
             "basis": f"{size} plane waves up to {problem['ecut']:g} Ha",
             "cell": " x ".join(f"{row[i]:.3f}" for i, row in enumerate(problem["cell_bohr"]))
             + " bohr",
@@ -46,7 +45,6 @@ def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
         }
     else:
         model = {
-            "functional": problem["functional"],
             "basis": f"{problem['basis']}, {size} functions",
             "fitting basis": problem["fitting_basis"] or "none (exact integrals)",
             "core potential": problem["core_potential"],
@@ -55,6 +53,7 @@ def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
     parts = ", ".join(f"{name} {config[name]['name']}" for name in FLOW_TABLES if name in config)
     return [
         ("molecule", f"{config['molecule']} ({state})"),
+        ("functional", problem["functional"]),
         *((name, text) for name, text in model.items() if text is not None),
         ("flow", f"{parts or config.get('scheme', DEFAULT_SCHEME)}, in {problem['dtype']}"),
     ]

@@ -119,6 +119,8 @@ def _parse(text: str) -> Table:
 
 
 def _advice(line: str) -> str:
+    if line.lstrip().startswith("```"):
+        return "Remove the lines that start with ```."
     if "\\" in line:
         return _BACKSLASH_ADVICE
     if re.search("[\u2018-\u201e]", line):

@@ -12,6 +12,7 @@ import platform
 import tempfile
 import uuid
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -57,6 +58,7 @@ def write_arrays(
     path: Path, form: Format, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """An npz file of named arrays, with a JSON header among them."""
+    header = {**header, "array_count": len(arrays)}  # zip's table of contents has no checksum
     text = np.frombuffer(to_json(form.stamp(header)).encode(), np.uint8)
     with atomic_write(path) as file:
         np.savez(file, **{_HEADER: text, **arrays})
@@ -69,9 +71,12 @@ def read_arrays(path: Path, form: Format) -> tuple[dict[str, Any], dict[str, np.
             raise form.damaged(path, "it has no header")
         header = form.checked(json.loads(archive[_HEADER].tobytes()), path)
         # NumPy may stop short of a member's end, where the checksum is compared.
-        if broken := archive.zip.testzip():
+        if broken := zipfile.ZipFile(file).testzip():
             raise form.damaged(path, f"{broken} fails its checksum")
-        return header, {name: archive[name] for name in archive if name != _HEADER}
+        arrays = {name: archive[name] for name in archive if name != _HEADER}
+        if header.get("array_count", len(arrays)) != len(arrays):
+            raise form.damaged(path, "arrays are missing")
+        return header, arrays
 
 
 def write_json(path: Path, form: Format, content: Mapping[str, Any]) -> None:
