@@ -78,7 +78,7 @@ def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold) -> str:
         system += [f"nr{k}={n}, nr{k}s={n}" for k, n in enumerate(fft_shape, 1)]
     if molecule.spin:
         system.append(f"nspin=2, tot_magnetization={molecule.spin}")
-    disk = "nowf" if xc == "lda,pz_mod" else "none"
+    disk = "low" if xc == "lda,pz_mod" else "none"
     atoms = zip(molecule.symbols, molecule.positions, strict=True)
     lines = [
         *("&control", f"pseudo_dir='.', outdir='.', disk_io='{disk}'", "/"),

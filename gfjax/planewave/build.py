@@ -76,11 +76,8 @@ def build_plane_wave_problem(
     start = blocks if len(counts) == 2 else blocks[0]
     occupation = np.asarray(2 / len(counts))
     settings = Settings(molecule, ecut, table)
-    return PlaneWaveProblem(
-        *jax.device_put((start, occupation, molecule.positions, basis, ions)),
-        functional=functional,
-        settings=Note(settings),
-    )
+    parts: list = [start, occupation, molecule.positions, basis, ions, functional, Note(settings)]
+    return jax.device_put(PlaneWaveProblem(*parts))
 
 
 def _positive(value: Any, name: str, unit: str) -> float:

@@ -35,7 +35,8 @@ class CentredFunctions(eqx.Module):
         """Every m of every shell on every atom, with NumPy leaves."""
         g = np.asarray(2 * np.pi * ((basis.modes + 1) // 2) / basis.lengths)
         direction = g / np.maximum(np.linalg.norm(g, axis=1, keepdims=True), 1e-300)
-        forms, rows = [], []
+        forms: list[np.ndarray] = []
+        rows = []
         for element, own_shells in shells.items():
             atoms = [index for index, symbol in enumerate(symbols) if symbol == element]
             for ell, radial, weight in own_shells:

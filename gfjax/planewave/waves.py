@@ -43,7 +43,7 @@ def axis_values(
 
 def squared_wavenumbers(modes: Sequence[int], lengths: np.ndarray) -> Float[np.ndarray, "a b c"]:
     """|G|² of every product of modes."""
-    x, y, z = (wavenumbers(m, length) ** 2 for m, length in zip(modes, lengths, strict=True))
+    x, y, z = (np.square(wavenumbers(m, length)) for m, length in zip(modes, lengths, strict=True))
     return x[:, None, None] + y[:, None] + z
 
 
