@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
 _PUBLIC = {
     "api": ("gaussian_problem", "plane_wave_problem"),
+    "calculator": ("Calculator",),
     "custom": ("from_energy",),
     "errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
     "flow.directions": ("Gradient", "LBFGS", "Preconditioned"),
@@ -27,9 +28,15 @@ _PUBLIC = {
     "flow.solution": ("Solution",),
     "flow.solve": ("solve",),
     "flow.unroll": ("unroll",),
+    "gaussian.handover": ("to_pyscf",),
     "gaussian.mirror": ("from_pyscf",),
+    "io.export": ("write_cube", "write_molden"),
+    "io.sweep_folder": ("load_sweep",),
     "plot": ("plot_convergence",),
     "studies.batch": ("solve_many", "stack"),
+    "studies.sharding": ("shard",),
+    "studies.sweep.driver": ("sweep",),
+    "sweep_plot": ("plot_sweep",),
     "xc": ("Functional",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

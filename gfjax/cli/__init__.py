@@ -15,7 +15,7 @@ from gfjax.errors import InputError, suggestion
 
 # Each is a module here, with a one-line docstring, EXAMPLES, add_arguments(parser) and
 # execute(arguments), which returns the exit status.
-COMMANDS = ("run", "plot")
+COMMANDS = ("run", "sweep", "plot")
 
 _EXAMPLES = """\
 examples:
@@ -23,6 +23,7 @@ examples:
   gfjax run molecule.xyz --basis def2-tzvp --xc b3lyp --json
   gfjax run benzene --scheme gf-ex --output runs/benzene
   gfjax plot runs/benzene
+  gfjax sweep mappings.toml --output runs/mappings
 
 'gfjax COMMAND --help' lists a command's options.
 exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted

@@ -1,4 +1,4 @@
-"""Draw how a saved run converged."""
+"""Draw how saved runs converged, or the figures of a sweep."""
 
 import argparse
 import math
@@ -12,13 +12,14 @@ examples:
   gfjax plot runs/benzene
   gfjax plot runs/gf-ex runs/lbfgs --output comparison.pdf
   gfjax plot runs/water --reference -76.272
+  gfjax plot runs/sweep --output study.pdf  # study-costs.pdf, study-profiles.pdf, ...
 """
 _DEFAULT_NAME = "convergence.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folders", nargs="+", metavar="FOLDER", help="the --output folder of a run")
+    add("folders", nargs="+", metavar="FOLDER", help="the --output folder of a run or a sweep")
     add("--output", metavar="FILE", help=f"default: {_DEFAULT_NAME} in the first folder")
     add("--reference", type=float, metavar="E", help="exact energy in Ha (default: the lowest)")
     add("--overwrite", action="store_true", help="replace FILE if it exists")
@@ -26,11 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from gfjax.io.run_folder import read_history
+    from gfjax.io.sweep_folder import is_sweep
     from gfjax.plot import COLUMNS, plot_histories, save_figure
 
     if arguments.reference is not None and not math.isfinite(arguments.reference):
         raise InputError(f"--reference is {arguments.reference}; give a finite energy in Ha.")
     folders = [Path(os.path.expanduser(folder)) for folder in arguments.folders]
+    if any(map(is_sweep, folders)):
+        return _plot_sweep(folders, arguments)
     histories = {str(folder): read_history(folder, COLUMNS) for folder in folders}
     path = folders[0] / _DEFAULT_NAME
     if arguments.output is not None:
@@ -39,4 +43,17 @@ def execute(arguments: argparse.Namespace) -> int:
             raise InputError(f"'{path}' exists; replace it with --overwrite, or give another name.")
     save_figure(plot_histories(histories, arguments.reference), path)
     print(path)
+    return 0
+
+
+def _plot_sweep(folders: list[Path], arguments: argparse.Namespace) -> int:
+    from gfjax.io.sweep_folder import load_sweep
+    from gfjax.sweep_plot import save_figures
+
+    if len(folders) > 1:
+        raise InputError("A sweep has figures of its own; give its folder alone.")
+    if arguments.reference is not None:
+        raise InputError("--reference is the energy of one molecule; drop it for a sweep.")
+    like = None if arguments.output is None else Path(os.path.expanduser(arguments.output))
+    print(*save_figures(load_sweep(folders[0]), like, arguments.overwrite), sep="\n")
     return 0

@@ -1,0 +1,97 @@
+"""Solve every combination of molecules and flows that a config lists."""
+
+import argparse
+import contextlib
+import importlib.util
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+
+from gfjax.cli.cache import compilation_cache
+from gfjax.cli.terminal import say
+
+EXAMPLES = """\
+examples:
+  gfjax sweep mappings.toml --dry-run
+  gfjax sweep mappings.toml --output runs/mappings
+  gfjax sweep mappings.toml --output runs/mappings --resume
+  gfjax sweep mappings.toml --output runs/mappings --scheduler tcp://127.0.0.1:8786
+
+a config is that of 'gfjax run', with a list for any value:
+  molecule = ["water", "CH4", "scan.xyz"]
+  [mapping]
+  name = "extrapolated"
+  m = [0.25, 0.5, 1.0]
+
+exit status: 0 all converged, 1 some did not, 2 bad input, 130 interrupted
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", metavar="CONFIG.toml", help="molecules, problem settings and flows")
+    add("--output", metavar="DIR", help="for results, table and figures (default: the config's)")
+    add("--resume", action="store_true", help="keep the results in DIR, and solve the rest")
+    add("--overwrite", action="store_true", help="discard the sweep in DIR")
+    add("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+    add("--dry-run", action="store_true", help="check the config and count its tasks")
+    add("--quiet", action="store_true", help="print no progress")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from gfjax.studies.sweep.config import read_sweep_config
+
+    config = read_sweep_config(arguments.config)  # a misspelt key need not wait for JAX
+
+    from gfjax.io.sweep_folder import TABLE, printable
+    from gfjax.studies.sweep.driver import sweep
+    from gfjax.studies.sweep.plan import plan
+    from gfjax.sweep_plot import save_figures
+
+    if arguments.dry_run:
+        tasks = plan(config)
+        problems, flows = {t.case.key for t in tasks}, {t.method.key for t in tasks}
+        print(f"{len(tasks)} tasks: {len(problems)} problems, {len(flows)} flows")
+        refusals = [task.method.refusal for task in tasks if task.method.refusal]
+        for refusal in dict.fromkeys(refusals):
+            print(f"{refusals.count(refusal)} would be skipped: {refusal}")
+        return 0
+
+    # Standard output is kept for the result, whatever a library may print.
+    with contextlib.redirect_stdout(sys.stderr), compilation_cache(), _stoppable():
+        result = sweep(
+            arguments.config,
+            arguments.output,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            scheduler=arguments.scheduler,
+            progress=not arguments.quiet,
+        )
+    paths = [result.folder / TABLE]
+    if importlib.util.find_spec("matplotlib") is None:
+        say("warning: No figures were drawn; install matplotlib, then use 'gfjax plot'.")
+    elif any(row["steps"] is not None for row in result.rows):
+        paths += save_figures(result)
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in (result, *paths):
+        print(printable(str(line)).encode(encoding, "replace").decode(encoding))
+    return 0 if result.converged else 1
+
+
+@contextlib.contextmanager
+def _stoppable() -> Iterator[None]:
+    """On Ctrl-C or SIGTERM, let the sweep write its table, and say how to go on."""
+    from gfjax.studies.runner import Interrupted
+
+    def stop(number: int, _frame: object) -> None:
+        raise Interrupted("Stopped. What had finished is saved; go on with --resume.", number)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    previous = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,1 @@
+"""Sweeps: molecules by problem settings by flows, planned, batched, solved and saved."""
