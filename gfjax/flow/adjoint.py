@@ -84,7 +84,7 @@ def _conjugate_gradients(
 
 
 def _one_or_nan(good: Bool[Array, ""], dtype: Any, cause: str) -> Scalar:
-    """A factor that spoils a derivative and warns. It costs nothing if that derivative is unused."""
+    """A factor that spoils a derivative and warns. It is free if that derivative is unused."""
 
     def on_host(good: np.ndarray) -> np.ndarray:
         if not np.all(good):

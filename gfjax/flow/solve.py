@@ -30,8 +30,8 @@ def solve(
 ) -> Solution:
     """Follow `flow` (default: the fastest) until the gradient norm is at most `tol`.
 
-    `tol` defaults to 1e-6, or 1e-3 in float32. With `stable`, the run leaves saddles until it stands
-    on a minimum. `progress` prints each step to standard error.
+    `tol` defaults to 1e-6, or 1e-3 in float32. With `stable`, the run leaves saddles until it
+    stands on a minimum. `progress` prints each step to standard error.
 
     A pure function, for `jit`, `vmap` and `grad`. A run that fails returns with a status, and warns
     if it was called eagerly.
@@ -59,7 +59,7 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
         require_float64()
     if jnp.ndim(problem.gradient_scale) > 0:
         raise InputError("This is a stack of problems; solve it with jax.vmap(gfjax.solve).")
-    if not is_traced(u):
+    if not is_traced(u) and getattr(u, "is_fully_addressable", True):
         values = np.asarray(u)
         check_orthonormal(values, np.any(values != 0, axis=-2), u.dtype)
     if tol is None:

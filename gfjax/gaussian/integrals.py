@@ -1,4 +1,4 @@
-"""Two-electron integrals from PySCF, laid out for `repulsion`, and their mean field for the guess."""
+"""Two-electron integrals from PySCF, laid out for `repulsion`, and their uses in NumPy."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -104,7 +104,7 @@ class GaussianProblem(KohnShamProblem):
     def with_positions(self, positions: ArrayLike) -> NoReturn:
         raise InputError(
             "Gaussian integrals come from PySCF, so JAX cannot move the nuclei or differentiate "
-            "with respect to them. Use to_pyscf(problem, solution).nuc_grad_method(), or plane waves."
+            "with respect to them. Use PySCF's gradients through to_pyscf, or plane waves."
         )
 
     @property

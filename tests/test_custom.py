@@ -1,0 +1,62 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gfjax
+from tests.toys import grassmann_gradient, toy, toy_energy
+
+U0 = np.eye(12, 3)
+ARGS = toy().args
+
+
+def test_the_gradient_is_plain_autodiff():
+    problem = toy()
+    u = np.asarray(problem.initial_orbitals)
+    np.testing.assert_allclose(problem.gradient(u), grassmann_gradient(problem, u), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("fn", "u0", "cause"),
+    [
+        (toy_energy, 1.001 * U0, "not orthonormal"),
+        (toy_energy, U0 * np.nan, "NaN"),
+        (toy_energy, U0 * 1j, "complex"),
+        (toy_energy, U0.T, "tall"),
+        (toy_energy, U0[:, 0], "tall"),
+        (lambda u, _: jnp.sum(u**4), U0, "not invariant"),
+        (lambda u, _: jnp.sum(u[3:] ** 4), U0, "not invariant"),  # invariant at u0 itself
+        (lambda u, _: jnp.sum(u), U0[:, :1], "not invariant"),
+        (lambda u, _: u.T @ u, U0, "one real number"),
+        (lambda u, _: jnp.log(-jnp.sum(u**2)), U0, "finite"),
+        ("energy", U0, "function"),
+    ],
+)
+def test_bad_input_is_refused_in_one_line(fn, u0, cause):
+    with pytest.raises(gfjax.InputError, match=cause) as refusal:
+        gfjax.from_energy(fn, u0, ARGS)
+    assert "\n" not in str(refusal.value)
+
+
+def test_other_initial_orbitals_are_checked():
+    with pytest.raises(gfjax.InputError, match="not orthonormal"):
+        toy().with_initial_orbitals(np.ones((12, 3)))
+    with pytest.raises(gfjax.InputError, match="shape"):
+        toy().with_initial_orbitals(np.eye(12, 2))
+
+
+def test_float32_is_never_silent():
+    with pytest.warns(gfjax.GfjaxWarning, match="float32"):
+        gfjax.from_energy(toy_energy, U0.astype(np.float32), ARGS)
+    with jax.enable_x64(False), pytest.raises(gfjax.InputError, match="float64"):
+        gfjax.from_energy(toy_energy, U0, ARGS)
+
+
+@pytest.mark.parametrize("imports", ["gfjax, jax", "jax, gfjax"])
+def test_float64_needs_no_set_up(imports, monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    program = f"import {imports}; print(jax.numpy.result_type(float))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "float64"
