@@ -157,6 +157,15 @@ def _check_overlaps(molecule: Molecule) -> None:
             )
 
 
+def pyscf_element(label: str) -> tuple[str, bool]:
+    """The element of one of PySCF's labels ("H1", "GHOST-H"; "X" if none), and if it is a ghost."""
+    # PySCF lets digits and any punctuation follow a symbol, and has normalised its ghosts.
+    prefix, _, rest = label.partition("-")
+    ghost = prefix.upper() in ("GHOST", "X")
+    symbol = "".join(filter(str.isalpha, rest if ghost else label)).capitalize()
+    return ("X", True) if symbol in ("", "X", "Ghost") else (symbol, ghost)
+
+
 def whole_number(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise InputError(f"{name} is {value!r}; give a whole number.")

@@ -1,5 +1,6 @@
 """A `GaussianProblem` from the settings of a PySCF mean-field object."""
 
+import copy
 import hashlib
 import json
 import warnings
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from pyscf import df, gto, scf
+from pyscf import df, dft, gto, lib, scf
 
 from gfjax.errors import GfjaxWarning, InputError
 from gfjax.gaussian.buffers import adopt
@@ -23,6 +24,13 @@ from gfjax.xc import Functional
 
 _DEPENDENT = 1e-6  # overlap eigenvalues below this are pruned, as in PySCF
 _MOST_STORED = 2.5 * GB  # of basis values on the grid; the rest are recomputed
+_WITHOUT_SYMMETRY = {
+    dft.rks_symm.RKS: dft.rks.RKS,
+    dft.uks_symm.UKS: dft.uks.UKS,
+    scf.hf_symm.RHF: scf.hf.RHF,
+    scf.uhf_symm.HF1e: scf.uhf.UHF,
+    scf.uhf_symm.UHF: scf.uhf.UHF,
+}
 
 
 def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProblem:
@@ -37,7 +45,7 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
             f"The basis has {x.shape[1]} independent functions, too few for {max(counts)} "
             "orbitals. Use a larger basis, or another charge or spin."
         )
-    core, kinetic = scf.hf.get_hcore(mol), mol.intor_symmetric("int1e_kin")
+    core, kinetic = core_hamiltonian(mol), mol.intor_symmetric("int1e_kin")
     repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
     density = guess_density(mf)
     potential, exchange = guess_potential(mol, density, functional, repulsion)
@@ -48,7 +56,7 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
 
     quadrature = None
     if functional.needs_grid:
-        grids = _built_grids(mf, None if unrestricted else density)
+        grids = _built_grids(mf, np.stack([density / 2] * 2) if unrestricted else density)
         budget = min(_MOST_STORED, spare / 2)
         quadrature = build_quadrature(
             mol, grids.coords, grids.weights, functional.needs_gradient, budget
@@ -69,8 +77,14 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
         functional=functional,
         preconditioner=preconditioner,
         field=None,
-        origin=Note(Origin(molecule, _blank_copy(mf), _settings(mf, auxmol, molecule, functional))),
+        origin=Note(Origin(molecule, blank_copy(mf), _settings(mf, auxmol, molecule, functional))),
     )
+
+
+def core_hamiltonian(mol: gto.Mole) -> Float[np.ndarray, "functions functions"]:
+    with warnings.catch_warnings():  # GTH projectors use integrals that PySCF's table omits
+        warnings.filterwarnings("ignore", "Function int1e_r.* not found")
+        return scf.hf.get_hcore(mol)
 
 
 def _fitting_mole(mf: Any) -> gto.Mole | None:
@@ -111,24 +125,37 @@ def _orthonormalizer(
     return x
 
 
-def _built_grids(mf: Any, closed_shell_density: np.ndarray | None) -> Any:
+def _built_grids(mf: Any, density: np.ndarray) -> Any:
     if mf.grids.coords is not None:
         return mf.grids
     if mf.small_rho_cutoff > 1e-20:  # PySCF thins the grid by the guess density
-        return mf.copy().set(grids=mf.grids.copy()).initialize_grids(dm=closed_shell_density).grids
+        return mf.copy().set(grids=mf.grids.copy()).initialize_grids(dm=density).grids
     return mf.grids.copy().build(sort_grids=False)
 
 
-def _blank_copy(mf: Any) -> Any:
-    """The settings alone, safe from later changes to the caller's objects."""
-    blank = mf.undo_soscf() if hasattr(mf, "undo_soscf") else mf.copy()
-    for name in ("with_df", "grids", "nlcgrids"):
+def blank_copy(mf: Any) -> Any:
+    """The settings alone, without symmetry, sharing nothing that either object may change."""
+    blank, mol = mf.copy(), mf.mol.copy()
+    if hasattr(mf, "undo_df") and not mf.with_df:
+        blank = blank.undo_df()
+    for adapted, plain in _WITHOUT_SYMMETRY.items():  # the flow keeps to no point group
+        if isinstance(blank, adapted):
+            blank = lib.view(blank, lib.replace_class(type(blank), adapted, plain))
+            vars(blank).pop("irrep_nelec", None)
+    mol.symmetry, mol.groupname, mol.symm_orb = False, "C1", None
+    for name in ("with_df", "grids", "nlcgrids", "second_grids", "_numint"):
         if getattr(blank, name, None):
             setattr(blank, name, getattr(blank, name).copy())
-    points = (mf.grids.coords, mf.grids.weights) if hasattr(mf, "grids") else None
-    blank.reset(mf.mol.copy())
-    if points is not None:  # a grid that the caller made by hand cannot be built again
-        blank.grids.coords, blank.grids.weights = points
+    if hasattr(blank, "with_df"):
+        blank.with_df._cderi_to_save = None
+        blank.with_df.auxbasis = None  # or an equal copy would not be taken
+        blank.with_df.auxbasis = copy.deepcopy(mf.with_df.auxbasis)
+    blank.reset(mol)
+    if hasattr(mf, "grids"):
+        blank.grids.atom_grid = copy.deepcopy(mf.grids.atom_grid)
+        if mf.grids.coords is not None:  # a grid made by hand cannot be built again
+            blank.grids.set(coords=mf.grids.coords.copy(), weights=mf.grids.weights.copy())
+    blank.chkfile = blank._chkfile = None
     return blank.set(mo_coeff=None, mo_occ=None, mo_energy=None, e_tot=0, converged=False)
 
 

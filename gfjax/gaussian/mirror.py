@@ -1,15 +1,14 @@
 """`from_pyscf`: the problem that a PySCF mean-field object would solve, or a refusal."""
 
-import dataclasses
 from typing import Any
 
-import numpy as np
-from pyscf import df, dft, gto, scf
+from pyscf import df, dft, scf
 
 from gfjax.errors import InputError
 from gfjax.gaussian.build import build
 from gfjax.gaussian.problem import GaussianProblem
-from gfjax.molecule import Molecule, electrons_by_spin
+from gfjax.gaussian.settings import check_fitting_basis, check_mole
+from gfjax.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
 from gfjax.problem import require_float64
 from gfjax.xc import resolve_functional
 
@@ -22,80 +21,85 @@ _PLAIN_MODULES = {
     *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "hf_symm", "uhf_symm")),
     *(f"pyscf.dft.{name}" for name in ("rks", "uks", "rks_symm", "uks_symm")),
 }
+# By a part of the name of the PySCF module that brings them
 _FEATURES = {
+    "pbc": "a periodic cell",
     "solvent": "a solvent model",
     "smearing": "smearing",
-    "rohf": "ROHF or ROKS",
-    "ghf": "GHF or GKS",
     "x2c": "the X2C Hamiltonian",
     "qmmm": "QM/MM charges",
-    "pbc": "a periodic cell",
     "sgx": "seminumerical exchange (SGX)",
+    "kspu": "DFT+U",
+    "dft3c": "a composite 3c method",
     "dispersion": "a dispersion correction",
+    "atom_": "a spherically averaged atom",
+    "rohf": "ROHF or ROKS",
+    "ghf": "GHF or GKS",
+    "dhf": "a four-component Hamiltonian",
 }
 _SETTINGS = {
     "disp": "a dispersion correction (disp)",
     "gcp": "a counterpoise correction (gcp)",
     "nlc": "non-local correlation (nlc)",
     "omega": "range separation (omega)",
-    "only_dfj": "fitting of the Coulomb term alone (only_dfj)",
     "irrep_nelec": "fixed occupations by symmetry (irrep_nelec)",
 }
 _MODEL_METHODS = (
     *("get_hcore", "get_ovlp", "get_veff", "get_jk", "get_j", "get_k", "get_fock", "get_occ"),
     *("make_rdm1", "energy_elec", "energy_tot", "energy_nuc"),
+    *("eig", "_eigh", "check_linear_dependency", "initialize_grids"),
 )
 
 
 def from_pyscf(mf: Any) -> GaussianProblem:
     """Mirror an RHF, UHF, RKS or UKS object: its basis, core potentials, grid and fitting basis.
 
-    A setting that would change the energy and cannot be mirrored is refused by name.
+    A setting that would change the energy and cannot be mirrored is refused by name. `mf` is left
+    as it was, and its orbitals, if it has any, are not used.
     """
     require_float64()
     if not isinstance(mf, scf.hf.SCF):
         raise InputError(f"from_pyscf takes an RHF, UHF, RKS or UKS, not a {type(mf).__name__}.")
-    if feature := _unsupported(mf):
+    # newton() takes its energy from the object that it wraps, and only its Hessian from itself.
+    wrapper, mf = mf, mf._scf if hasattr(mf, "undo_soscf") else mf
+    if feature := _unsupported(wrapper) or _unsupported(mf):
         raise InputError(f"gfjax cannot mirror {feature}; remove it, or use a plain RKS or UKS.")
+    if getattr(wrapper, "xc", None) != getattr(mf, "xc", None):
+        raise InputError(
+            "xc was set after newton(), where PySCF's energy ignores it; set it first."
+        )
     mol = mf.mol
     check_mole(mol)
     functional = resolve_functional(mf.xc if isinstance(mf, dft.rks.KohnShamDFT) else "hf")
-    up, down = mf.nelec if isinstance(mf, scf.uhf.UHF) else mol.nelec
+    if fitting := getattr(mf, "with_df", None):
+        if mf.only_dfj and functional.is_hybrid:
+            raise InputError("gfjax cannot mirror only_dfj with exact exchange; fit both, or none.")
+        if fitting.auxbasis is not None and fitting._cderi is None:
+            check_fitting_basis(mol, fitting.auxbasis)
+    electrons, spin = mol.nelectron, mol.spin
+    if isinstance(mf, scf.uhf.UHF) and mf._nelec is not None:
+        electrons, spin = sum(mf.nelec), mf.nelec[0] - mf.nelec[1]
+    neutral = int(mol.atom_charges().sum())
+    up, down = electrons_by_spin(neutral, neutral - electrons, spin)
     if up != down and not isinstance(mf, scf.uhf.UHF):
         raise InputError("gfjax cannot mirror a restricted open shell (ROHF); use UHF or UKS.")
-    neutral = int(mol.atom_charges().sum())
-    charge, spin = int(neutral - up - down), int(up - down)
-    electrons_by_spin(neutral, charge, spin)
-    molecule = dataclasses.replace(_molecule_of(mol), charge=charge, spin=spin)
+    sites = [(*pyscf_element(mol.atom_symbol(a)), mol.atom_coord(a)) for a in range(mol.natm)]
+    # A centre of bond functions stays in the Mole, but is no atom.
+    atoms: list[Any] = list(zip(*(s for s in sites if s[0] in ATOMIC_NUMBERS), strict=True))
+    symbols, ghosts, positions = atoms
+    molecule = Molecule(symbols, positions, ghosts, neutral - up - down, up - down)
     return build(mf, functional, molecule)
 
 
-def check_mole(mol: gto.MoleBase) -> None:
-    if not isinstance(mol, gto.Mole):
-        raise InputError("Gaussian problems are not periodic; use plane_wave_problem for a cell.")
-    if mol.omega:
-        raise InputError("gfjax cannot mirror range separation (mol.omega); set it to zero.")
-    if mol.nao_nr() == 0:
-        raise InputError(
-            "The Mole has no basis functions; give it atoms and a basis, and build it."
-        )
-
-
-def _molecule_of(mol: gto.Mole) -> Molecule:
-    labels = [mol.atom_pure_symbol(atom) for atom in range(mol.natm)]
-    symbols = tuple(label.split("-")[-1] for label in labels)
-    ghosts = tuple(bool(gto.is_ghost_atom(label)) for label in labels)
-    return Molecule(symbols, np.array(mol.atom_coords()), ghosts)
-
-
 def _unsupported(mf: Any) -> str | None:
-    for base in type(mf).__mro__:
-        path = f"{base.__module__}.{base.__name__}"
-        if feature := next((text for key, text in _FEATURES.items() if key in path.lower()), None):
-            return f"{feature} ({base.__name__})"
-    for base in type(mf).__mro__:
-        if base.__module__ not in _PLAIN_MODULES and set(_MODEL_METHODS) & set(vars(base)):
-            return f"the class {base.__name__}"
+    unusual = [base for base in type(mf).__mro__ if base.__module__ not in _PLAIN_MODULES]
+    for key, text in _FEATURES.items():
+        for base in unusual:
+            if base.__module__.startswith("pyscf.") and key in base.__module__:
+                return f"{text} ({type(mf).__name__})"
+    for base in unusual:
+        if replaced := [name for name in _MODEL_METHODS if name in vars(base)]:
+            return f"the class {base.__name__}, which replaces {replaced[0]}"
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         return f"the class {type(mf).__name__}"
     for name, text in _SETTINGS.items():
@@ -103,12 +107,21 @@ def _unsupported(mf: Any) -> str | None:
             return text
     for name in _MODEL_METHODS:
         if name in vars(mf):
-            return f"a replaced {name} method"
-    if (fitting := getattr(mf, "with_df", None)) and type(fitting) is not df.DF:
-        return f"the fitting class {type(fitting).__name__}"
-    if hasattr(mf, "_scf") and getattr(mf._scf, "with_df", None) is not (fitting or None):
-        return "density fitting of the Newton step alone"
-    numint = getattr(mf, "_numint", None)
-    if numint is not None and any(map(callable, vars(numint).values())):
-        return "a functional set by define_xc_"
+            # PySCF's add-ons, such as frac_occ, define the new method inside themselves.
+            addon, nested, _ = getattr(vars(mf)[name], "__qualname__", "").partition(".<locals>")
+            return f"a replaced {name} method" + (f" (from {addon})" if nested else "")
+    if (fitting := getattr(mf, "with_df", None)) and not _is_plain(fitting, df.DF):
+        return f"custom density fitting ({type(fitting).__name__})"
+    if isinstance(mf, dft.rks.KohnShamDFT):
+        if not _is_plain(mf._numint, dft.numint.NumInt):
+            return "a functional set by define_xc_, or another custom _numint"
+        if mf._numint.libxc is not dft.libxc:
+            return "a functional library other than libxc (_numint.libxc)"
+        if mf.xc in getattr(dft.libxc, "_CUSTOM_FUNC_R", ()):
+            return "a functional set by register_custom_functional_"
     return None
+
+
+def _is_plain(part: Any, kind: type) -> bool:
+    """Whether it is of just this class, with none of its methods replaced."""
+    return type(part) is kind and not any(callable(getattr(kind, k, None)) for k in vars(part))

@@ -7,9 +7,8 @@ import numpy as np
 from ase import Atoms
 
 from gfjax.errors import InputError
-from gfjax.io.geometry.fields import element
 from gfjax.io.geometry.frame import Frame, Site
-from gfjax.molecule import Molecule, check_atom_count, concrete_array
+from gfjax.molecule import Molecule, check_atom_count, concrete_array, pyscf_element
 
 
 def frame_of(system: object) -> Frame:
@@ -53,13 +52,7 @@ def _frame_of_mole(mole: Any) -> Frame:
         cause = " ".join(str(error).split())[:120]
         raise InputError(f"PySCF cannot read the Mole's atoms ({cause}); correct them.") from None
     frame = Frame([], unit="bohr", charge=mole.charge, spin=mole.spin)
-    for label, position in atoms:
-        # PySCF lets digits and any punctuation follow a symbol, and has normalised its ghosts.
-        prefix, _, rest = label.rpartition("-")
-        ghost = prefix.upper() in ("GHOST", "X")
-        letters = "".join(filter(str.isalpha, rest if ghost else label))
-        symbol, marked = element(letters) or (label, False)
-        frame.sites.append(Site(symbol, ghost or marked, position))
+    frame.sites += [Site(*pyscf_element(label), position) for label, position in atoms]
     if getattr(mole, "a", None) is not None:
         frame.cell = mole.lattice_vectors()
     return frame

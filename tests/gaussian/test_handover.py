@@ -1,0 +1,116 @@
+"""to_pyscf, against PySCF's own SCF and what PySCF computes from it."""
+
+import jax
+import numpy as np
+import pytest
+from pyscf import dft, gto, scf
+
+import gfjax
+
+WATER = "O 0 0 0.12; H 0 0.76 -0.47; H 0 -0.76 -0.47"
+
+
+def water(**settings):
+    return gto.M(**{"atom": WATER, "basis": "sto-3g", "verbose": 0} | settings)
+
+
+def solved(mf):
+    problem = gfjax.from_pyscf(mf)
+    return problem, gfjax.solve(problem, tol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def hartree_fock():
+    return solved(scf.RHF(water(symmetry=True)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: scf.RHF(water(symmetry=True)),
+        lambda: scf.UHF(water(charge=1, spin=1)).density_fit(),
+    ],
+)
+def test_mp2_populations_and_gradients(make):
+    mf, reference = gfjax.to_pyscf(*solved(make())), make().run(conv_tol=1e-13, conv_tol_grad=1e-9)
+    assert mf.converged and mf.e_tot == pytest.approx(reference.e_tot, abs=1e-10)
+    np.testing.assert_allclose(mf.mo_energy, reference.mo_energy, atol=1e-7)
+    assert mf.MP2().run().e_corr == pytest.approx(reference.MP2().run().e_corr, abs=1e-8)
+    np.testing.assert_allclose(mf.analyze()[0][1], reference.analyze()[0][1], atol=1e-7)
+    np.testing.assert_allclose(mf.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-7)
+
+
+def test_each_call_gives_an_object_of_its_own(hartree_fock):
+    first = gfjax.to_pyscf(*hartree_fock)
+    first.mol.set_geom_(1.1 * first.mol.atom_coords(), unit="bohr")
+    first.reset().run()
+    second = gfjax.to_pyscf(*hartree_fock)
+    assert second.e_tot == pytest.approx(float(hartree_fock[1].energy), abs=1e-10)
+    assert abs(first.e_tot - second.e_tot) > 1e-4
+
+
+def test_a_non_aufbau_solution_survives(hartree_fock):
+    problem, ground = hartree_fock
+    # Empty the only out-of-plane orbital. Symmetry then keeps the flow from filling it.
+    c = gfjax.to_pyscf(problem, ground).mo_coeff[:, [0, 1, 2, 3, 5]]
+    u = np.linalg.solve(problem.orthonormalizer, c)
+    u[2] = 0  # O 2px, which is zero but for rounding
+    excited = gfjax.solve(problem.with_initial_orbitals(u), tol=1e-6)
+    mf = gfjax.to_pyscf(problem, excited)
+    assert mf.converged and mf.e_tot > ground.energy + 0.5
+    assert mf.mo_energy[5] < mf.mo_energy[4] and mf.mo_occ.tolist() == [2] * 5 + [0] * 2
+    np.testing.assert_allclose(mf.make_rdm1(), problem.density_matrix(excited.orbitals), atol=1e-12)
+
+
+def test_a_pruned_basis_an_empty_spin_block_and_added_exchange():
+    basis = [[0, [exponent, 1.0]] for exponent in (3.0, 0.5, 0.50001, 0.1)]
+    mol = gto.M(atom="H 0 0 0; H 0 0 1.1", basis=basis, charge=1, spin=1, verbose=0)
+    xc = gfjax.Functional("0.6*lda,", exact_exchange=0.4)
+    with pytest.warns(gfjax.GfjaxWarning, match="pruned 2"):
+        problem = gfjax.gaussian_problem(mol, xc=xc, density_fit="weigend", grid_level=0)
+    mf = gfjax.to_pyscf(problem, gfjax.solve(problem, tol=1e-9))
+    reference = dft.UKS(mol, xc="0.4*HF + 0.6*lda,").density_fit("weigend")
+    reference.grids.level = 0
+    assert mf.e_tot == pytest.approx(reference.run(conv_tol=1e-12).e_tot, abs=1e-8)
+    assert mf.mo_coeff.shape == (2, 8, 6) and mf.mo_occ.sum(axis=1).tolist() == [1, 0]
+    overlaps = mf.mo_coeff.mT @ mf.get_ovlp() @ mf.mo_coeff
+    np.testing.assert_allclose(overlaps, [np.eye(6)] * 2, atol=1e-12)
+    np.testing.assert_allclose(mf.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-6)
+
+
+def test_float32(hartree_fock):
+    def rounded(leaf):
+        return np.asarray(leaf, np.float32) if leaf.dtype == float else leaf
+
+    mf = gfjax.to_pyscf(*jax.tree.map(rounded, hartree_fock))
+    assert mf.e_tot == pytest.approx(float(hartree_fock[1].energy), abs=1e-5)
+    np.testing.assert_allclose(mf.mo_coeff.T @ mf.get_ovlp() @ mf.mo_coeff, np.eye(7), atol=1e-12)
+
+
+def test_an_unconverged_solution_stays_so(hartree_fock):
+    problem = hartree_fock[0]
+    with pytest.warns(gfjax.ConvergenceWarning):
+        stalled = gfjax.solve(problem, tol=0.0)
+    with pytest.warns(gfjax.ConvergenceWarning, match="handed over"):
+        assert gfjax.to_pyscf(problem, stalled).converged is False
+
+
+def test_refusals(hartree_fock):
+    problem, solution = hartree_fock
+    custom = gfjax.gaussian_problem(water(), xc=lambda a, b: -((a + b) ** 2), grid_level=0)
+    waves = gfjax.plane_wave_problem("h2", ecut=2, vacuum=2)
+    moved = water(atom=WATER.replace("0.12", "0.1201"))
+    for message, other in [
+        ("not of this problem", gfjax.from_pyscf(scf.RHF(moved))),
+        ("not of this problem", gfjax.from_pyscf(scf.RHF(water()).density_fit())),
+        ("not of this problem", gfjax.from_pyscf(scf.UHF(water()))),
+        ("written in JAX", custom),
+        ("applied field", problem.with_field([0, 0, 0.01])),
+        ("only Gaussian", waves),
+        ("then its Solution", solution),
+        ("batch", jax.tree.map(lambda x: np.stack([x, x]), problem)),
+    ]:
+        with pytest.raises(gfjax.InputError, match=message):
+            gfjax.to_pyscf(other, solution)
+    with pytest.raises(gfjax.InputError, match="traced"):
+        jax.eval_shape(gfjax.to_pyscf, problem, solution)

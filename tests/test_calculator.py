@@ -1,0 +1,154 @@
+"""The ASE calculator, against finite differences and PySCF."""
+
+import ase.io
+import jax
+import numpy as np
+import pytest
+from ase import Atoms, units
+from ase.build import molecule
+from ase.calculators.calculator import PropertyNotImplementedError, SCFError
+from ase.optimize import BFGS
+from pyscf import dft, gto
+
+import gfjax
+
+HARTREE_FOCK = {"basis": "sto-3g", "xc": "hf", "density_fit": False}
+GAUSSIAN = {"basis": "sto-3g", "xc": "lda", "grid_level": 0, "tol": 1e-8}
+WAVES = {"ecut": 8, "xc": "lda", "vacuum": 3, "tol": 1e-8}
+
+
+def water(**keywords):
+    return molecule("H2O", calculator=gfjax.Calculator(**keywords))
+
+
+def first_gradient(atoms):
+    return np.asarray(atoms.calc.solution.history.gradient_norm)[0]
+
+
+def test_water_relaxes_to_the_known_geometry(tmp_path):
+    atoms = water(**HARTREE_FOCK)
+    atoms.rattle(0.05, seed=1)
+    assert BFGS(atoms, trajectory=str(tmp_path / "a.traj"), logfile=None).run(1e-3, steps=30)
+    # HF/STO-3G, as in Szabo and Ostlund's Modern Quantum Chemistry: 1.871 bohr and 100.0 degrees
+    np.testing.assert_allclose(atoms.get_distances(0, [1, 2]) / units.Bohr, 1.871, atol=2e-3)
+    assert atoms.get_angle(1, 0, 2) == pytest.approx(100.0, abs=0.1)
+    assert ase.io.read(tmp_path / "a.traj").get_potential_energy() == atoms.get_potential_energy()
+
+
+@pytest.mark.parametrize("keywords", [GAUSSIAN, WAVES], ids=["gaussian", "waves"])
+def test_forces_are_the_slope_and_moves_are_warm_and_compile_nothing(keywords):
+    atoms = water(**keywords)
+    forces, start, cold = atoms.get_forces(), atoms.get_positions(), first_gradient(atoms)
+    direction = np.random.default_rng(0).normal(size=(3, 3))
+    energies, compiled = [], []
+
+    def listen(event, duration, fun_name="", **_):
+        if "backend_compile" in event:
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for step in (1e-4, -1e-4):
+        atoms.positions = start + step * direction
+        assert not [name for name in compiled if "solve" in name]
+        compiled.clear()  # the first move may compile single operations
+        energies.append(atoms.get_potential_energy())
+        assert first_gradient(atoms) < cold / 30
+    jax.monitoring.unregister_event_duration_listener(listen)
+    slope = (energies[0] - energies[1]) / 2e-4
+    assert -slope == pytest.approx(np.vdot(forces, direction), abs=2e-5)
+    assert not compiled
+
+
+def test_units_match_pyscf():
+    atoms = water(**GAUSSIAN)
+    mf = dft.RKS(gto.M(atom=list(zip("OHH", atoms.positions, strict=True)), verbose=0), xc="lda")
+    mf.grids.level = 0
+    mf = mf.density_fit().run(conv_tol=1e-12)
+    assert atoms.get_potential_energy() == pytest.approx(mf.e_tot * units.Hartree, abs=1e-7)
+    np.testing.assert_allclose(atoms.get_dipole_moment(), mf.dip_moment() * units.Debye, atol=1e-5)
+
+
+def test_the_box_stays_fixed_until_a_reset():
+    atoms = water(**WAVES)
+    energy, dipole = atoms.get_potential_energy(), atoms.get_dipole_moment()
+    cell = atoms.calc.problem.molecule.cell
+    assert dipole @ (atoms.positions[1] - atoms.positions[0]) > 0.05  # oxygen is the negative end
+    atoms.translate(np.diag(cell) * units.Bohr)  # too far for the old orbitals to be used
+    assert atoms.get_potential_energy() == pytest.approx(energy, abs=1e-6)
+    np.testing.assert_allclose(atoms.get_dipole_moment(), dipole, atol=1e-5)
+    atoms.positions[1, 1] += 0.001
+    atoms.get_potential_energy()
+    np.testing.assert_array_equal(atoms.calc.problem.molecule.cell, cell)
+    atoms.calc.reset()
+    atoms.get_potential_energy()
+    assert atoms.calc.problem.molecule.cell[1, 1] > cell[1, 1]
+
+
+def test_a_change_of_system_or_keywords_starts_afresh():
+    calculator = gfjax.Calculator(**HARTREE_FOCK)
+
+    def assert_as_new(atoms):
+        new = gfjax.Calculator(**calculator.parameters)
+        assert calculator.get_potential_energy(atoms) == pytest.approx(
+            new.get_potential_energy(atoms), abs=1e-9
+        )
+        assert calculator.solution.steps == new.solution.steps > 0
+
+    atoms = molecule("H2O")
+    assert_as_new(atoms)
+    atoms.symbols[0], atoms.info["charge"] = "F", 1  # as many electrons and functions
+    assert_as_new(atoms)
+    assert calculator.set(tol=1e-9) == {"tol": 1e-9}
+    assert_as_new(atoms)
+    assert calculator.set(tol=1e-9) == {} and calculator.results
+    atoms.info["charge"] = 0
+    with pytest.raises(gfjax.InputError, match="11 electrons"):
+        calculator.get_potential_energy(atoms)
+
+
+@pytest.mark.filterwarnings("ignore:The basis is linearly dependent", "ignore:Left out 1 dummy")
+def test_orbitals_carry_over_in_a_pruned_basis():
+    basis = [[0, [exponent, 1.0]] for exponent in (3.0, 0.5, 0.50001, 0.1)]
+    atoms = Atoms("HXH", [[0, 0, 0], [1, 1, 1], [0, 0, 0.9]])
+    xc = gfjax.Functional("0.6*lda,", exact_exchange=0.4)
+    atoms.calc = gfjax.Calculator(
+        basis=basis, xc=xc, charge=1, spin=1, density_fit="weigend", grid_level=0
+    )
+    forces, energy = atoms.get_forces(), atoms.get_potential_energy()
+    atoms.positions[2, 2] += 1e-4
+    assert (energy - atoms.get_potential_energy()) / 1e-4 == pytest.approx(forces[2, 2], abs=2e-3)
+    assert first_gradient(atoms) < 1e-3 and not forces[1].any()
+
+
+def test_an_unconverged_solve_raises_every_time():
+    atoms = water(**HARTREE_FOCK, tol=0.0)
+    for ask in (atoms.get_potential_energy, atoms.get_forces):
+        with pytest.raises(SCFError, match="did not converge"):
+            ask()
+    assert not atoms.calc.results
+
+
+def test_a_users_functional_has_an_energy_but_no_gaussian_forces(tmp_path):
+    def slater(up, down):
+        return -1.5 * (3 / (4 * np.pi)) ** (1 / 3) * (up ** (4 / 3) + down ** (4 / 3))
+
+    atoms = water(**GAUSSIAN | {"xc": slater})
+    expected = water(**GAUSSIAN).get_potential_energy()
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-7)
+    with pytest.raises(PropertyNotImplementedError, match="written in JAX"):
+        atoms.get_forces()
+    atoms.write(tmp_path / "a.traj")
+    assert "slater" in ase.io.read(tmp_path / "a.traj").calc.parameters["xc"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"bases": "sto-3g"}, "Did you mean 'basis'"),
+        ({"basis": "sto-3g", "ecut": 10}, "drop one"),
+        ({"vacuum": 5}, "giving ecut"),
+    ],
+)
+def test_bad_keywords_are_refused_at_once(keywords, message):
+    with pytest.raises(gfjax.InputError, match=message):
+        gfjax.Calculator(**keywords)
