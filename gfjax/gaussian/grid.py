@@ -27,7 +27,7 @@ def build_quadrature(
     budget: float,
 ) -> Quadrature:
     """Streams are stored while `budget` bytes last, widest first; the rest are recomputed."""
-    points, weights = _compact_blocks(coords, weights)
+    points, weights = _compact_blocks(coords, weights, sort=mol.nao_nr() > _UNSCREENED)
     reaches = _reaching_shells(mol, points, weights)
     by_function = np.repeat(reaches, np.diff(mol.ao_loc_nr()), axis=1)
     streams = np.argsort(-by_function.sum(axis=1), kind="stable").reshape(STREAMS, -1)
@@ -49,14 +49,14 @@ def build_quadrature(
 
 
 def _compact_blocks(
-    coords: Float[np.ndarray, "points 3"], weights: Float[np.ndarray, " points"]
+    coords: Float[np.ndarray, "points 3"], weights: Float[np.ndarray, " points"], sort: bool
 ) -> tuple[Float[np.ndarray, "blocks block 3"], Float[np.ndarray, "blocks block"]]:
     """Pad with points of zero weight, then halve along the longest side down to single blocks."""
     missing = round_up(len(weights), STREAMS * BLOCK) - len(weights)
     table = np.zeros((4, len(weights) + missing))
     table[:3] = np.pad(coords.T, ((0, 0), (0, missing)), "edge")
     table[3, : len(weights)] = weights
-    pending = [(0, table.shape[1] // BLOCK)]
+    pending = [(0, table.shape[1] // BLOCK)] if sort else []  # only screening gains by it
     while pending:
         start, stop = pending.pop()
         if stop - start > 1:

@@ -1,10 +1,12 @@
 """The Fock matrix of PySCF's guess density. Its lowest states start the flow."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from pyscf import dft, gto, scf
+from pyscf.scf.atom_hf import frac_occ
 
 from gfjax.gaussian.integrals import mean_field
 from gfjax.gaussian.repulsion import Repulsion
@@ -22,9 +24,39 @@ def guess_density(mf: Any) -> Matrix:
     """The total density of the guess that `mf` names."""
     key = mf.init_guess if isinstance(mf.init_guess, str) else "minao"
     if key.lower() == "minao":
-        return np.asarray(scf.hf.init_guess_by_minao(mf.mol))
+        return _minao_density(mf.mol)
     density = np.asarray(mf.get_init_guess(mf.mol, key))
     return density.sum(axis=0) if density.ndim == 3 else density
+
+
+def _minao_density(mol: gto.Mole) -> Matrix:
+    """PySCF's `minao` guess. For light atoms, without its search of the ANO file at every call."""
+    charges = mol.atom_charges().tolist()
+    if mol.has_ecp() or mol.cart or not all(0 < charge <= 36 for charge in charges):
+        try:
+            return np.asarray(scf.hf.init_guess_by_minao(mol))
+        except (np.linalg.LinAlgError, AssertionError):  # some cores of the f block defeat it
+            return np.zeros((mol.nao_nr(),) * 2)  # which leaves the core Hamiltonian's guess
+    symbols = [mol.atom_pure_symbol(atom) for atom in range(mol.natm)]
+    atoms = gto.Mole()
+    placed = list(zip(symbols, mol.atom_coords(), strict=True))
+    basis = {symbol: _atomic_shells(symbol)[0] for symbol in symbols}
+    atoms._atm, atoms._bas, atoms._env = atoms.make_env(placed, basis, [])
+    atoms._built = True
+    c = scf.addons.project_mo_nr2nr(atoms, np.eye(atoms.nao_nr()), mol)
+    return c * np.concatenate([_atomic_shells(symbol)[1] for symbol in symbols]) @ c.T
+
+
+@functools.cache
+def _atomic_shells(symbol: str) -> tuple[list[Any], list[float]]:
+    """The occupied atomic natural orbitals, and the electrons in each."""
+    shells, electrons = [], []
+    for momentum, *primitives in gto.basis.load("ano", symbol)[:4]:
+        closed, rest = frac_occ(symbol, momentum)
+        if filling := [2.0] * closed + [rest] * bool(rest):
+            shells.append([momentum, *(row[: 1 + len(filling)] for row in primitives)])
+            electrons += np.repeat(filling, 2 * momentum + 1).tolist()
+    return shells, electrons
 
 
 def guess_potential(

@@ -93,13 +93,14 @@ class Quadrature(eqx.Module):
     stored: tuple[StoredStream, ...]
     recomputed: tuple[RecomputedStream, ...]
     basis: CartesianBasis | None
+    used: Index | None = None  # if given, later blocks are padding and are skipped
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
         columns = jnp.concatenate(list(c), axis=1)
         cartesian = None if self.basis is None else self.basis.to_basis @ columns
         inputs = (self, functional, columns, cartesian, occupation)
         term = functools.partial(_block_energy, spins=len(c))
-        return sum_over_blocks(term, inputs, len(self.weights))
+        return sum_over_blocks(term, inputs, len(self.weights) if self.used is None else self.used)
 
 
 def _block_energy(

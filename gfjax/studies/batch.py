@@ -1,8 +1,9 @@
 """Many problems through one compiled program: `stack` for `vmap`, and `solve_many`."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,14 +15,15 @@ from gfjax.flow.parameters import Number, count
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solution import Solution, trimmed, warn_about
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_compiled
-from gfjax.memory import require_memory
+from gfjax.memory import memory_limit, require_memory
 from gfjax.problem import Problem
 from gfjax.studies import padding
+from gfjax.studies.buckets import MOST_BYTES, Bucket, Job, in_buckets
 from gfjax.trees import is_traced
 
 Member = TypeVar("Member", bound=Problem | Flow)
 
-_MOST_PADDING = 2.0
+_MOST_THREADS = 8
 
 
 def stack(problems: Iterable[Member]) -> Member:
@@ -30,7 +32,8 @@ def stack(problems: Iterable[Member]) -> Member:
     Molecules may differ in atoms, basis, grid, charge and spin: they are padded with zeros. They
     must share the functional, the discretisation, the use of fitting, the cell and the dtype.
     """
-    members = _listed(problems, "stack")
+    _require_iterable(problems, "stack")
+    members = list(problems)
     if not members:
         raise InputError("There is nothing to stack; give at least one problem or flow.")
     first = members[0]
@@ -42,6 +45,8 @@ def stack(problems: Iterable[Member]) -> Member:
             )
         if isinstance(other, Problem) and np.ndim(other.gradient_scale) > 0:
             raise InputError(f"Member {index} is already a stack; give all its problems instead.")
+        if isinstance(other, Problem) and padding.is_sharded(other):
+            raise InputError(f"Member {index} is sharded; stack first, then shard the stack.")
         if cause := padding.difference(first, other):
             remedy = "use solve_many" if isinstance(first, Problem) else "stack each kind apart"
             raise InputError(
@@ -78,47 +83,64 @@ def solve_many(
     max_steps: int = MAX_STEPS,
     stable: bool = False,
 ) -> list[Solution]:
-    """`solve` for each problem, in order. Those of like size share a compiled program."""
-    members = _listed(problems, "solve_many")
-    max_steps = count(max_steps, "max_steps", 0, 10**7)
-    if is_traced((members, flow, tol)):
+    """`solve` for each problem, in order. Small ones of like size share a compiled program.
+
+    The problems may be of any kinds. Given a generator, building overlaps solving, and only some
+    of the problems are in memory at a time.
+    """
+    _require_iterable(problems, "solve_many")
+    options = (count(max_steps, "max_steps", 0, 10**7), bool(stable))
+    checked = (_job(index, problem, flow, tol, options) for index, problem in enumerate(problems))
+    jobs = list(checked) if isinstance(problems, Sequence) else checked  # bad input shows at once
+    solutions: dict[int, Solution] = {}
+
+    def run(job: Job, bucket: Bucket | None) -> None:
+        problem = job.problem if bucket is None else bucket.fill(job.problem)
+        with contextlib.nullcontext() if bucket is None else bucket.compiling():
+            solution = solve_compiled(problem, job.flow, job.tol, *options, False)
+        solutions[job.index] = _unpadded(solution, job.problem)
+
+    # On a CPU this beats vmap, under which every member takes as many steps as the slowest.
+    threads = _thread_count()
+    running: set[Future[None]] = set()
+    with ThreadPoolExecutor(threads) as pool:
+
+        def wait_until(at_most: int) -> None:
+            while len(running) > at_most:
+                for finished in wait(running, return_when=FIRST_COMPLETED).done:
+                    running.remove(finished)
+                    finished.result()
+
+        for job, bucket in in_buckets(jobs):
+            if bucket is None:  # large enough to want all the cores and memory
+                wait_until(0)
+                run(job, None)
+            else:
+                wait_until(threads)
+                running.add(pool.submit(run, job, bucket))
+        wait_until(0)
+    for index in sorted(solutions):
+        warn_about(solutions[index], f"Problem {index}")
+    return [solutions[index] for index in sorted(solutions)]
+
+
+def _job(
+    index: int, problem: Problem, flow: Flow | None, tol: Number | None, options: tuple[int, bool]
+) -> Job:
+    try:
+        job = Job(index, problem, *prepared(problem, flow, tol), options)
+    except InputError as error:
+        raise InputError(f"Problem {index}: {error}") from None
+    if is_traced((job, jax.device_put(np.zeros(())))):
         raise InputError("solve_many cannot be traced; use jax.vmap(solve)(stack(problems)).")
-    settings = [prepared(problem, flow, tol) for problem in members]
-    shapes = {}
-    for bucket in _buckets(members):
-        shapes |= dict.fromkeys(bucket, padding.common_shapes([members[i] for i in bucket]))
-
-    def run(index: int) -> Solution:
-        problem = members[index]
-        leaves = map(padding.padded, padding.arrays(problem), shapes[index])
-        filled = padding.with_arrays(problem, list(leaves))
-        solution = solve_compiled(filled, *settings[index], max_steps, bool(stable), False)
-        return _unpadded(solution, problem)
-
-    with ThreadPoolExecutor(min(2, os.cpu_count() or 1)) as pool:
-        solutions = list(pool.map(run, range(len(members))))
-    for index, solution in enumerate(solutions):
-        warn_about(solution, f"Problem {index}")
-    return solutions
+    return job
 
 
-def _buckets(problems: Sequence[Problem]) -> list[list[int]]:
-    sizes = [padding.size_in_bytes(problem, padding.shapes(problem)) for problem in problems]
-    buckets: list[list[int]] = []
-    for index in sorted(range(len(problems)), key=lambda i: -sizes[i]):
-        problem = problems[index]
-        for bucket in reversed(buckets):
-            if padding.difference(problems[bucket[0]], problem) is None:
-                shapes = padding.common_shapes([problems[i] for i in (*bucket, index)])
-                if padding.size_in_bytes(problem, shapes) <= _MOST_PADDING * sizes[index]:
-                    bucket.append(index)
-                    break
-        else:
-            buckets.append([index])
-    return buckets
+def _thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, _MOST_THREADS, int(memory_limit() / (4 * MOST_BYTES))))
 
 
-def _listed(members: Any, caller: str) -> list[Any]:
+def _require_iterable(members: Any, caller: str) -> None:
     if isinstance(members, str | dict) or not isinstance(members, Iterable):
         raise InputError(f"{caller} was given a {type(members).__name__}; give a list of problems.")
-    return list(members)

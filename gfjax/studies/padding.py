@@ -64,19 +64,30 @@ def difference(a: Any, b: Any) -> str | None:
     # The functional comes first because it also decides the form of the integrals and the grid.
     for name in sorted(names, key=lambda name: name != "functional"):
         x, y = getattr(a, name), getattr(b, name)
-        if _structure(x) != _structure(y):
+        if structure(x) != structure(y):
             return _SETTINGS.get(name, name.replace("_", " "))
         if (not can_pad or name == "functional") and shapes(x) != shapes(y):
             return f"the array shapes of `{name}`, which cannot be padded"
-    if hasattr(a, "basis") and not is_traced((a.basis.lengths, b.basis.lengths)):
-        if not np.allclose(a.basis.lengths, b.basis.lengths, rtol=1e-9, atol=0):
-            return "cell (build both from ase.Atoms with the same one)"
+    if cell(a) and cell(b) and cell(a) != cell(b):
+        return "cell (build both from ase.Atoms with the same one)"
     return None
 
 
-def _structure(tree: Any) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [leaf.dtype if eqx.is_array(leaf) else (leaf,) for leaf in leaves]
+def cell(problem: Any) -> list[float] | None:
+    if not hasattr(problem, "basis") or is_traced(problem.basis.lengths):
+        return None
+    return np.round(np.asarray(problem.basis.lengths), 8).tolist()
+
+
+def structure(tree: Any) -> Any:
+    """All that a compiled program depends on, but the shapes."""
+    leaves, skeleton = jax.tree.flatten(tree)
+    return skeleton, [leaf.dtype if eqx.is_array(leaf) else (leaf,) for leaf in leaves]
+
+
+def is_sharded(tree: Any) -> bool:
+    concrete = (x for x in arrays(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return any(len(x.sharding.device_set) > 1 for x in concrete)
 
 
 def arrays(tree: Any) -> list[Array]:
