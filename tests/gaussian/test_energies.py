@@ -75,7 +75,7 @@ def test_atoms_approach_the_nist_values(atom, nist):
     assert gfjax.solve(problem).energy == approx(nist, abs=1e-5)
 
 
-def test_gf_ex_takes_water_to_the_rounding_floor():
+def test_gf_ex_takes_water_to_the_rounding_floor(optimised):
     problem = gfjax.gaussian_problem("H2O", basis="def2-svp", xc="lda,vwn")
     paper, default = (gfjax.solve(problem, flow, tol=1e-12) for flow in (gfjax.gf_ex(), None))
     assert paper.converged and paper.gradient_norm < 1e-12 and paper.steps < 1000
