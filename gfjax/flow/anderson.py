@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
 from gfjax.trees import ratio
 
@@ -47,12 +48,12 @@ def fixed_point(update: Update, x0: Orbitals, extras: Any, max_iterations: int) 
         residual = image - x
         change = residual - c.residual
         scale = jnp.where(k > 0, ratio(1, norm(change), 0), 0)
-        images = c.image_changes.at[k % _MEMORY].set(scale * (x - c.result.x + change).ravel())
-        residuals = c.residual_changes.at[k % _MEMORY].set(scale * change.ravel())
-        weights = jnp.linalg.solve(residuals @ residuals.T + ridge, residuals @ residual.ravel())
+        images = c.image_changes.at[k % _MEMORY].set(scale * flat(x - c.result.x + change))
+        residuals = c.residual_changes.at[k % _MEMORY].set(scale * flat(change))
+        weights = jnp.linalg.solve(residuals @ residuals.T + ridge, residuals @ flat(residual))
         return _Carry(
             FixedPoint(x, extras, norm(residual) <= tolerance, k + 1),
-            image - (weights @ images).reshape(x.shape),
+            image - shaped(weights @ images, x),
             residual,
             jnp.where(k == 0, norm(residual), c.first_size),
             images,

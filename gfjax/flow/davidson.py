@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
 from gfjax.problem import Operator
 from gfjax.trees import ratio
@@ -50,16 +51,16 @@ def lowest_eigenpair(
     def expand(c: _Carry) -> _Carry:
         new = c.candidate
         for _ in range(2):  # the second pass removes what rounding left of the first
-            new = restrict(new - ((c.basis @ new.ravel()) @ c.basis).reshape(like.shape))
+            new = restrict(new - shaped((c.basis @ flat(new)) @ c.basis, like))
             new *= ratio(1, norm(new), 0)
-        basis = c.basis.at[c.size].set(new.ravel())
-        images = c.images.at[c.size].set(operator(new).ravel())
+        basis = c.basis.at[c.size].set(flat(new))
+        images = c.images.at[c.size].set(flat(operator(new)))
         small = basis @ images.T
         # Unused slots get an eigenvalue above all the others.
         unused = jnp.where(jnp.sum(basis**2, axis=1) > 0.5, 0, 1 + 2 * norm(small))
         values, rotation = jnp.linalg.eigh(small + jnp.diag(unused))
-        vector = (rotation[:, 0] @ basis).reshape(like.shape)
-        residual = (rotation[:, 0] @ images).reshape(like.shape) - values[0] * vector
+        vector = shaped(rotation[:, 0] @ basis, like)
+        residual = shaped(rotation[:, 0] @ images, like) - values[0] * vector
         converged = norm(residual) <= tolerance(values[0])
         full = c.size + 1 == _SUBSPACE
         keep = jnp.where(full, rotation.T * (slots < _KEPT)[:, None], slots[:, None] == slots)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax.flow.flat import flat, shaped
 from gfjax.flow.parameters import Number, count, positive
 from gfjax.manifold import Orbitals, Scalar, inner, norm, project
 from gfjax.problem import Point, Problem
@@ -74,8 +75,8 @@ class LBFGS(Direction):
         keep &= ratio(1, curvature, 0) > 0
         scale = jnp.where(keep, curvature, 1) ** -0.5
         slot = memory.stored % self.memory
-        steps = memory.s.at[slot].set(jnp.where(keep, scale * s.ravel(), memory.s[slot]))
-        changes = memory.y.at[slot].set(jnp.where(keep, scale * y.ravel(), memory.y[slot]))
+        steps = memory.s.at[slot].set(jnp.where(keep, scale * flat(s), memory.s[slot]))
+        changes = memory.y.at[slot].set(jnp.where(keep, scale * flat(y), memory.y[slot]))
         overlaps = memory.overlaps.at[slot].set(0).at[:, slot].set(steps @ changes[slot])
         overlaps = jnp.where(keep, overlaps, memory.overlaps)
         return _Pairs(steps, changes, overlaps, memory.stored + keep)
@@ -85,12 +86,12 @@ class LBFGS(Direction):
         s, y, overlaps, stored = memory
         # The two loops of the usual recursion are the two triangular solves here.
         inverse = jnp.linalg.inv(overlaps)
-        alpha = inverse @ (s @ g.ravel())
-        q = project(u, g - (alpha @ y).reshape(g.shape))
+        alpha = inverse @ (s @ flat(g))
+        q = project(u, g - shaped(alpha @ y, g))
         r = project(u, problem.precondition(u, point.lagrange, q))
         if not problem.has_hamiltonian:  # nothing has told the preconditioner its scale
-            latest = y[(stored - 1) % self.memory].reshape(g.shape)
+            latest = shaped(y[(stored - 1) % self.memory], g)
             r *= ratio(1, inner(latest, problem.precondition(u, point.lagrange, latest)), 1)
-        beta = (alpha - y @ r.ravel()) @ inverse
-        d = project(u, r + (beta @ s).reshape(g.shape))
+        beta = (alpha - y @ flat(r)) @ inverse
+        d = project(u, r + shaped(beta @ s, g))
         return d * self.radius / jnp.maximum(norm(d), self.radius)

@@ -70,7 +70,7 @@ def check_and_escape(
     verdict = jnp.where(lowest.converged, int(Code.converged), int(Code.stability_unknown))
     verdict = jnp.where(unstable, int(Code.saddle), verdict).astype(state.status.dtype)
     state = select(downhill.found, restart, state._replace(status=verdict))
-    eigenvalue = jnp.where(downhill.found, jnp.nan, lowest.value)
+    eigenvalue = jnp.where(downhill.found, jnp.full_like(lowest.value, jnp.nan), lowest.value)
     escapes = stability.escapes + downhill.found
     return state._replace(record=record), Stability(~downhill.found, eigenvalue, gap, escapes)
 
@@ -140,8 +140,9 @@ def _step_downhill(
         return wanted & (~best.found | (best.trials % 2 == 1)) & (best.trials < _ESCAPE_TRIALS)
 
     def try_next(best: _Downhill) -> _Downhill:
-        length = _LONGEST_ESCAPE * 0.5 ** (best.trials // 2) * (1 - 2 * (best.trials % 2))
-        u = cayley_step(point.u, point.u, direction, length.astype(point.u.dtype))
+        trials = best.trials.astype(point.u.dtype)
+        length = _LONGEST_ESCAPE * 0.5 ** (trials // 2) * (1 - 2 * (trials % 2))
+        u = cayley_step(point.u, point.u, direction, length)
         trial = _Downhill(u, problem.energy(u), jnp.array(True), best.trials)
         return select(trial.energy < best.energy, trial, best)._replace(trials=best.trials + 1)
 
