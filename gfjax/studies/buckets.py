@@ -149,5 +149,5 @@ def _orbital_shape(job: Job, shapes: list[Shape]) -> Shape:
 
 
 def _work(orbitals: Shape) -> int:
-    """Per grid point. The offsets stand for the functional, and for products too small to be fast."""
+    """Per grid point. The offsets stand for the functional, and for slow small products."""
     return (orbitals[-2] + 16) * (orbitals[-1] + 4)

@@ -126,7 +126,7 @@ def padded_stack(members: Sequence[Array], shape: Shape) -> Array:
         return jnp.stack([blank.at[corner(x.shape)].set(x) for x in corners])
     buffer = _buffer((len(members), *shape), members[0].dtype)
     for index, x in enumerate(members):
-        buffer[index, *corner(_at_rank(x.shape, len(shape)))] = np.asarray(x)
+        buffer[index : index + 1][corner(_at_rank(x.shape, buffer.ndim))] = np.asarray(x)
     return adopt(buffer)
 
 
