@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,6 +22,7 @@ def number(
         given = np.asarray(value)
         if given.dtype.kind not in "iuf" or not np.all(np.isfinite(given) & test(given)):
             raise InputError(f"{name} is {value!r}; give {wanted}.")
+        return jax.device_put(given.astype(float))  # unlike jnp.asarray, this compiles nothing
     return jnp.asarray(value, float)
 
 

@@ -18,7 +18,8 @@ def zeros(*shape: int) -> np.ndarray:
 
 def adopt(buffer: np.ndarray) -> Array:
     """Hand a buffer to JAX. It must not be written to afterwards."""
-    return jax.device_put(buffer, may_alias=True)
+    with jax.ensure_compile_time_eval():  # a problem may be built under jit
+        return jax.device_put(buffer, may_alias=True)
 
 
 def round_up(size: int, multiple: int) -> int:

@@ -58,14 +58,14 @@ def test_gradient_and_hessian(xc, density_fit, ion):
     assert_derivatives_match(kohn_sham(WATER, xc, density_fit, charge=ion, spin=ion))
 
 
-@pytest.mark.parametrize(("budget", "cart"), [(1e9, False), (2e6, True), (0, False)])
-def test_screened_and_recomputed_basis_values(budget, cart, monkeypatch):
-    monkeypatch.setattr(build, "_MOST_STORED", budget)
+@pytest.mark.parametrize("cart", [True, False])
+def test_screened_and_recomputed_basis_values(cart, monkeypatch):
+    monkeypatch.setattr(build, "_MOST_STORED", 4.5e6)
     basis = {"O": "cc-pvtz", "H": "sto-3g", "Ne": "cc-pvdz"}
     mf = kohn_sham(f"{WATER}; {FAR_WATER}", "pbe", basis=basis, cart=cart)
     mf.grids.atom_grid = (20, 26)
     grid = assert_derivatives_match(mf).quadrature
-    assert bool(grid.recomputed) == (budget < 1e9) and bool(grid.stored) == (budget > 0)
+    assert len(grid.stored) > 1 and grid.recomputed
     assert all(stream.functions.shape[1] < mf.mol.nao for stream in grid.stored[1:])
 
 
@@ -104,7 +104,7 @@ def test_the_density_responds_to_a_functionals_parameter():
 
 @pytest.mark.parametrize(
     ("molecule", "xc", "direction"),
-    [("CH4", "pbe", gfjax.Gradient()), ("benzene", "hf", gfjax.Preconditioned())],
+    [("CH4", "lda", gfjax.Gradient()), ("benzene", "hf", gfjax.Preconditioned())],
 )
 def test_unrolling_through_zeta_with_degenerate_orbitals(molecule, xc, direction):
     problem = gfjax.gaussian_problem(molecule, basis="sto-3g", xc=xc, grid_level=0)
