@@ -171,7 +171,7 @@ def require_float64() -> None:
         )
 
 
-def check_orthonormal(u: Orbitals, columns: np.ndarray, dtype: DTypeLike) -> None:
+def check_orthonormal(u: Orbitals | np.ndarray, columns: np.ndarray, dtype: DTypeLike) -> None:
     """Refuse orbitals unless the given columns are orthonormal and the others zero."""
     values = np.asarray(u)
     if np.iscomplexobj(values):

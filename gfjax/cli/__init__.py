@@ -1,7 +1,9 @@
 """The `gfjax` command. Nothing here or atop a command's file imports JAX or PySCF."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -15,7 +17,7 @@ from gfjax.errors import InputError, suggestion
 
 # Each is a module here, with a one-line docstring, EXAMPLES, add_arguments(parser) and
 # execute(arguments), which returns the exit status.
-COMMANDS = ("run", "sweep", "plot")
+COMMANDS = ("run", "sweep", "train", "plot")
 
 _EXAMPLES = """\
 examples:
@@ -32,6 +34,9 @@ exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    if argv is None:  # the process is ours, and its imports and tracing make little garbage
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with tidy_warnings():
             arguments = _parse(argv)

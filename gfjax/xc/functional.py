@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -53,8 +54,9 @@ class Functional(eqx.Module):
                 f"The functional {xc!r} already has exact exchange. "
                 "Drop exact_exchange, or name only the other parts, as in '0.7*pbe, pbe'."
             )
-        self.exact_exchange = added + expansion.exact_exchange
-        self.weights = jnp.asarray(list(expansion.weights.values()), float)
+        # Through NumPy where possible: each eager JAX operation would be compiled.
+        self.exact_exchange = jax.device_put(added + expansion.exact_exchange)
+        self.weights = jax.device_put(np.array(list(expansion.weights.values()), float))
         self.custom = custom
         self.parts = tuple(expansion.weights)
         self.needs_gradient = (
@@ -106,12 +108,13 @@ def _weighted_sum(
     return sum(terms, jnp.zeros_like(rho[0]))
 
 
-def _checked_fraction(value: Any) -> Float[Array, ""]:
+def _checked_fraction(value: Any) -> Float[Array | np.ndarray, ""]:
     is_number = isinstance(value, int | float) or eqx.is_array(value)
     if is_number and jnp.ndim(value) == 0 and not jnp.iscomplexobj(value):
-        with jax.ensure_compile_time_eval():
-            if isinstance(value, jax.core.Tracer) or jnp.isfinite(value):
-                return jnp.asarray(value, jnp.result_type(float))
+        if isinstance(value, jax.core.Tracer):
+            return jnp.asarray(value, jnp.result_type(float))
+        if np.isfinite(value):
+            return np.asarray(value, float)
     shown = " ".join(repr(value).split())
     raise InputError(f"exact_exchange is {shown}. Pass one finite number, such as 0.25.")
 
