@@ -152,7 +152,7 @@ def test_unrolled_gradient_on_a_padded_batch(molecules):
         return jax.vmap(lambda p: gfjax.unroll(p, flow, 3).energy)(problems).sum()
 
     (low, _), (_, slope), (high, _) = (loss(jnp.asarray(0.02 + h)) for h in (-1e-5, 0.0, 1e-5))
-    assert slope == pytest.approx((high - low) / 2e-5, rel=1e-5)
+    assert float(slope) == pytest.approx(float(high - low) / 2e-5, rel=1e-5)
 
 
 def test_plane_waves_that_share_a_cell():
@@ -182,16 +182,19 @@ def test_solve_many_pads_into_one_program(monkeypatch):
     problems = [small(name, "lda") for name in names]
     broken = eqx.tree_at(lambda p: p.kinetic, problems[0], problems[0].kinetic * np.nan)
     with pytest.warns(gfjax.ConvergenceWarning, match="Problem 3 did not") as caught:
-        solutions = gfjax.solve_many([*problems, broken], max_steps=77)
+        solutions = gfjax.solve_many([*problems, broken], max_steps=77, stable=True)
     assert len(caught) == 1 and solutions.pop().status == "non_finite"
     # Another molecule, from a generator, fits the program that is there.
-    solutions += gfjax.solve_many((small(name, "lda") for name in ["HF"]), max_steps=77)
+    solutions += gfjax.solve_many(
+        (small(name, "lda") for name in ["HF"]), max_steps=77, stable=True
+    )
     assert len(traces) == 1
     for name, solution in zip([*names, "HF"], solutions, strict=True):
         shape = small(name, "lda").initial_orbitals.shape
         assert abs(solution.energy - pyscf_energy(name, "lda")) < 1e-9
         assert (solution.orbitals.shape, solution.orbital_energies.shape) == (shape, shape[1:])
         assert len(solution.history.energy) == solution.steps + 1
+        assert solution.stability.lowest_eigenvalue > 0 and solution.stability.gap > 0
 
 
 def test_buckets_part_kinds_and_sizes():
