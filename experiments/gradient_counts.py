@@ -16,9 +16,8 @@ import gfjax
 NAMES = sorted(g2.molecule_names)[:: 1 if "--all" in sys.argv else 4]
 
 
-def compare(name):
+def compare(name, solution):
     atoms, spin = geometry(name)
-    solution = gfjax.solve(gfjax.gaussian_problem(name), tol=TOLERANCE)
     mf = mean_field(atoms, "pbe", spin).run()
     return {
         "spin": spin,
@@ -32,8 +31,9 @@ def compare(name):
 
 if __name__ == "__main__":
     rows = {}
-    for name in NAMES:
-        rows[name] = compare(name)
+    solutions = gfjax.solve_many(map(gfjax.gaussian_problem, NAMES), tol=TOLERANCE)
+    for name, solution in zip(NAMES, solutions, strict=True):
+        rows[name] = compare(name, solution)
         print(name, rows[name], flush=True)
     counts = ("gradients", "fock_builds")
     medians = {key: statistics.median(row[key] for row in rows.values()) for key in counts}

@@ -1,5 +1,6 @@
 """Expand a functional's name, as PySCF reads it, into weighted parts."""
 
+import functools
 import math
 import re
 from collections import defaultdict
@@ -61,10 +62,9 @@ def expand(name: str) -> Expansion:
     if omega != 0 or short_range != long_range:
         raise _unsupported(name, "it is range-separated")
 
-    libxc_names = {int(code): key for key, code in libxc.available_libxc_functionals().items()}
     totals: dict[str, float] = defaultdict(float, HF=float(short_range))
     for code, weight in terms:
-        key = libxc_names.get(int(code))
+        key = _libxc_names().get(int(code))
         if key is None:
             raise InputError(f"Unknown functional {name!r}: libxc has no id {code}. {_REMEDY}")
         if key not in PARTS and key not in _MIXTURES:
@@ -76,6 +76,13 @@ def expand(name: str) -> Expansion:
     if not any(totals.values()):
         raise InputError(f"The functional {name!r} is empty. {_REMEDY}")
     return Expansion(totals["HF"], {part: totals[part] for part in PARTS if totals[part]})
+
+
+@functools.cache
+def _libxc_names() -> dict[int, str]:
+    from pyscf.dft import libxc
+
+    return {int(code): key for key, code in libxc.available_libxc_functionals().items()}
 
 
 def _obstacle(key: str, code: int) -> str:
