@@ -126,8 +126,11 @@ def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
         )
 
 
-def begin(folder: Path, tasks: Sequence[Table], overwrite: bool) -> None:
+def begin(folder: Path, tasks: list[Table], overwrite: bool, has_work: bool) -> None:
     """Write the list of tasks, and clear what would be out of date. Hold the folder's lock."""
+    is_idle = is_sweep(folder) and not (overwrite or has_work)
+    if is_idle and storage.read_json(folder / TASKS, TASKS_FORMAT).get("tasks") == tasks:
+        return
     stale = [folder / name for name in _DERIVED]
     stale += (folder / RESULTS).glob(".*.npz.*.partial")
     if overwrite:

@@ -59,7 +59,7 @@ def sweep(
         if not existed:
             stack.enter_context(storage.locked(folder))
         sweep_folder.check_folder(folder, resume, overwrite)  # a rival may have just ended
-        sweep_folder.begin(folder, stored, overwrite)
+        sweep_folder.begin(folder, stored, overwrite, has_work=bool(todo))
         next_table = 0.0
         try:
             for finished in _solve(todo, surveys, run):
@@ -118,7 +118,8 @@ class _Meter:
 def _survey(tasks: Sequence[Task], run: Map, meter: _Meter) -> dict[str, Survey | Exception]:
     """Build each problem once, which is the full check of its settings and gives its shapes."""
     cases = list({task.case.key: task.case for task in tasks}.values())
-    surveys = {}
+    surveys: dict[str, Survey | Exception] = {}
+    said: set[str] = set()  # every frame of a file would give the same warning
     for case, found in run(survey, cases):
         if isinstance(found, InputError):
             raise InputError(f"{case.name}: {found}")
@@ -127,8 +128,9 @@ def _survey(tasks: Sequence[Task], run: Map, meter: _Meter) -> dict[str, Survey 
                 raise InputError(
                     f"A worker has gfjax {found.version}; install {gfjax.__version__} there too."
                 )
-            for doubt in found.warnings:
+            for doubt in sorted(set(found.warnings) - said):
                 warnings.warn(f"{case.name}: {doubt}", GfjaxWarning, stacklevel=3)
+                said.add(doubt)
         surveys[case.key] = found
         meter.say(f"checked problem {len(surveys)} of {len(cases)}: {case.name}")
     return surveys

@@ -21,7 +21,7 @@ from gfjax.flow.solve import MAX_STEPS
 from gfjax.gaussian.settings import make_mole
 from gfjax.io.config import MOLECULE_KEYS, check_problem
 from gfjax.io.geometry import load_frames, load_molecule
-from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES, SCHEMES, make_flow
+from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES, SCHEMES, make_flow, scheme_tables
 from gfjax.io.schema import Table
 from gfjax.molecule import Molecule, electrons_by_spin, is_unrestricted
 from gfjax.studies.sweep.config import Config, require_few
@@ -136,7 +136,8 @@ def _check_quickly(molecule: Molecule, settings: Table) -> None:
             settings.get("basis", "def2-svp"),
             *map(settings.get, ("ecp", "pseudo")),
         )
-        mole = make_mole(molecule, basis, xc, ecp, pseudo)
+        with warnings.catch_warnings(action="ignore"):  # building it will give them
+            mole = make_mole(molecule, basis, xc, ecp, pseudo)
         electrons_by_spin(int(mole.atom_charges().sum()), molecule.charge or 0, molecule.spin or 0)
 
 
@@ -147,6 +148,8 @@ def _geometry(molecule: Molecule) -> list[Any]:
 
 
 def _method(table: Table, home: Path) -> Method:
+    if table.get("scheme", DEFAULT_SCHEME) not in SCHEMES:  # a policy file
+        table = scheme_tables(table["scheme"])
     given = {name: table[name] for name in FLOW_TABLES if name in table}
     scheme = {} if given else {"scheme": table.get("scheme", DEFAULT_SCHEME)}
     for name, part in given.items():
