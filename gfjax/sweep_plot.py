@@ -159,7 +159,7 @@ def _convergence(grid: _Grid) -> "Figure":
     first = f", on the first {count} problems" if count < len(grid.problems) else ""
     figure.suptitle(f"Each kind of flow at its best parameters{first}", fontsize="medium")
     figure.supylabel("least gradient norm so far", fontsize="medium")
-    style = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
+    style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
     figure.legend(lines.values(), lines, ncols=min(count, 3), **style)
     return figure
 

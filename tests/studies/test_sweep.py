@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 import warnings
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from gfjax.studies.sweep import batches, driver, work
 from gfjax.studies.sweep.config import read_sweep_config
 from gfjax.studies.sweep.plan import plan
 
-BONDS = (0.7, 0.9)
+BONDS = (0.7, 0.8)
 SCAN = "".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in BONDS)
 CONFIG = """\
 molecule = ["=1+1.xyz", "LiH"]
@@ -151,7 +153,7 @@ def test_results_are_found_by_settings_and_a_diverging_task_spoils_no_other(conf
 
 
 def test_a_changed_geometry_is_solved_again(config, finished):
-    (config.parent / "=1+1.xyz").write_text(SCAN.replace("0.9", "1.0"))
+    (config.parent / "=1+1.xyz").write_text(SCAN.replace("0.8", "0.75"))
     with pytest.warns(gfjax.GfjaxWarning, match="2 stored results"):
         rows = gfjax.sweep(config, resume=True).rows
     kept = [row == old for row, old in zip(rows, finished.rows, strict=True)]
@@ -166,9 +168,11 @@ def test_an_error_spoils_no_other_task_and_is_tried_again(finished, tmp_path, mo
 
     with monkeypatch.context() as patch:
         patch.setattr(driver, "solve_batch", out_of_memory_on_one)
+        patch.setitem(sys.modules, "matplotlib", None)  # the table must not depend on it
         assert main(["sweep", str(write(tmp_path))]) == 1
     out, err = capsys.readouterr()
     assert "5 converged, 1 error" in out and "MemoryError: no room" in err and "6/6" in err
+    assert "No figures were drawn" in err and (tmp_path / "out" / "table.csv").exists()
     with pytest.raises(gfjax.InputError, match="no history"):
         gfjax.load_sweep(tmp_path / "out").history(finished.rows[0]["key"])
     monkeypatch.setattr(driver, "solve_batch", lambda b: work.solve_batch(b._replace(width=2)))
@@ -249,6 +253,21 @@ def test_problem_tables_mix_discretisations_and_keep_their_own_molecules():
         ("OH", -1, None, "3-21g"),
     ]
     assert tasks[1].method.columns["mapping_m"] == 0.5
+
+
+def test_a_learned_policy_is_keyed_by_its_content(tmp_path):
+    [shipped] = Path(gfjax.__file__).parent.glob("**/data/*.npz")
+    paths = [tmp_path / "a.npz", tmp_path / "b.npz"]
+    for path in paths:
+        shutil.copy(shipped, path)
+    first, moved = (tasks_of(step={"name": "learned", "path": path})[0] for path in paths)
+    assert first.key == moved.key
+    assert tasks_of(scheme=paths[0])[0].method.columns["step"] == "learned"
+    with zipfile.ZipFile(paths[1], "a") as archive:
+        archive.comment = b"changed"
+    assert tasks_of(step={"name": "learned", "path": paths[1]})[0].key != first.key
+    with pytest.raises(gfjax.InputError, match="absent.npz"):  # and is not skipped
+        tasks_of(step=["zeta", {"name": "learned", "path": tmp_path / "absent.npz"}])
 
 
 def test_a_repeated_value_is_run_once_with_a_warning():

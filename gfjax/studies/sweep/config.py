@@ -9,20 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from gfjax.errors import InputError
-from gfjax.io.config import PROBLEM_KEYS, RUN, read_config
+from gfjax.io.config import PROBLEM_KEYS, RUN, locate_molecule, read_config
 from gfjax.io.registry import FLOW_TABLES
-from gfjax.io.schema import NAME, Checker, Schema, Table, Value
+from gfjax.io.schema import Checker, Schema, Table, Value
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 MOST_TASKS = 200_000
-_OWN_MOLECULE = Value("a built-in name or a path", NAME.test, is_path=True)
 SWEEP: Schema = {
     **RUN,
     "problem": Value(
         "a table headed [problem], or several headed [[problem]]",
         lambda _: False,
-        {**PROBLEM_KEYS, "molecule": _OWN_MOLECULE},
+        {**PROBLEM_KEYS, "molecule": RUN["molecule"]},
     ),
 }
 
@@ -67,7 +66,7 @@ def _spelt_out(table: Table, home: Path) -> Config:
     problems = []
     for settings in _variants(table.get("problem", {})):
         if "molecule" in settings:
-            molecules = [_name_or_path(settings.pop("molecule"), home)]
+            molecules = [locate_molecule(home, settings.pop("molecule"))]
         elif "molecule" in table:
             molecules = _variants(table["molecule"])
         else:
@@ -94,12 +93,6 @@ def _variants(value: Any, key: str = "") -> list[Any]:
     if isinstance(value, list) and not is_one_value:
         return [variant for member in value for variant in _variants(member, key)]
     return [value]
-
-
-def _name_or_path(located: str, home: Path) -> str:
-    path = Path(located)
-    is_name = path.parent == home and "." not in path.name and not os.path.isfile(path)
-    return path.name if is_name else located
 
 
 def _as_toml(value: Any) -> Any:

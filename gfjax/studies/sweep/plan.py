@@ -21,7 +21,7 @@ from gfjax.flow.solve import MAX_STEPS
 from gfjax.gaussian.settings import make_mole
 from gfjax.io.config import MOLECULE_KEYS, check_problem
 from gfjax.io.geometry import load_frames, load_molecule
-from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES, SCHEMES, make_flow, scheme_tables
+from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES, make_flow, scheme_tables
 from gfjax.io.schema import Table
 from gfjax.molecule import Molecule, electrons_by_spin, is_unrestricted
 from gfjax.studies.sweep.config import Config, require_few
@@ -148,10 +148,8 @@ def _geometry(molecule: Molecule) -> list[Any]:
 
 
 def _method(table: Table, home: Path) -> Method:
-    if table.get("scheme", DEFAULT_SCHEME) not in SCHEMES:  # a policy file
-        table = scheme_tables(table["scheme"])
     given = {name: table[name] for name in FLOW_TABLES if name in table}
-    scheme = {} if given else {"scheme": table.get("scheme", DEFAULT_SCHEME)}
+    scheme = None if given else table.get("scheme", DEFAULT_SCHEME)
     for name, part in given.items():
         make_flow({name: part})  # a fault in one part is an error, where a misfit is skipped
     try:
@@ -160,14 +158,17 @@ def _method(table: Table, home: Path) -> Method:
         if not given:
             raise
         flow, refusal = None, str(error)
-    columns, identity = dict(scheme), dict(scheme)
-    for name, part in (_default_parts(flow) | (given or SCHEMES[scheme["scheme"]])).items():
+    parts = given if scheme is None else scheme_tables(scheme)
+    columns: Table = {} if scheme is None else {"scheme": _shown(scheme, home)}
+    identity: Table = {}
+    for name, part in (_default_parts(flow) | parts).items():
         rules = FLOW_TABLES[name].parts[part["name"]].parameters
         files = [key for key in part if getattr(rules.get(key), "is_path", False)]
         shown = part | {key: _shown(part[key], home) for key in files}
         columns |= {name: shown.pop("name")} | _flattened(shown, f"{name}_")
-        if name in given:  # a file counts by what it holds, not by where it lies
+        if name in parts:  # a file counts by what it holds, not by where it lies
             identity[name] = part | {key: _content(part[key]) for key in files}
+    identity |= {} if scheme is None else {"scheme": os.path.basename(scheme)}
     return Method(digest(identity), flow, refusal, columns)
 
 

@@ -1,7 +1,9 @@
 """Where the work is done: in this process, or on the workers of a Dask scheduler."""
 
+import asyncio
 import contextlib
 import functools
+import logging
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +24,7 @@ def workers(scheduler: str | None) -> Iterator[Map]:
         finally:
             forget()
     else:
-        with _connect(scheduler) as client:
+        with _without_noise(), _connect(scheduler) as client:
             yield functools.partial(_map_on_cluster, client)
 
 
@@ -33,6 +35,21 @@ def _map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[
         except Exception as error:
             result = error.with_traceback(None)  # its frames would keep the arrays alive
         yield item, result
+
+
+@contextlib.contextmanager
+def _without_noise() -> Iterator[None]:
+    """A client that is closed while it tries to reconnect logs a long and harmless traceback."""
+
+    def matters(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(matters)
+    try:
+        yield
+    finally:
+        logger.removeFilter(matters)
 
 
 def _connect(address: str) -> Any:
