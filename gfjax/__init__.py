@@ -14,6 +14,7 @@ _PUBLIC = {
     "custom": ("from_energy",),
     "errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
     "flow.directions": ("Gradient", "LBFGS", "Preconditioned"),
+    "flow.learned": ("LearnedPolicy", "NetworkPolicy", "Schedule"),
     "flow.mappings": (
         "ApproximateMidpoint",
         "CayleyExtrapolated",
@@ -31,11 +32,13 @@ _PUBLIC = {
     "gaussian.handover": ("to_pyscf",),
     "gaussian.mirror": ("from_pyscf",),
     "io.export": ("write_cube", "write_molden"),
+    "io.policy": ("load_policy", "save_policy"),
     "io.sweep_folder": ("load_sweep",),
     "plot": ("plot_convergence",),
     "studies.batch": ("solve_many", "stack"),
     "studies.sharding": ("shard",),
     "studies.sweep.driver": ("sweep",),
+    "studies.training": ("train",),
     "sweep_plot": ("plot_sweep",),
     "xc": ("Functional",),
 }

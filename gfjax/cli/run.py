@@ -61,7 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fft-shape", type=int, nargs=3, metavar="N", help="default: no aliasing")
 
     add = parser.add_argument_group("solver").add_argument
-    add("--scheme", metavar="NAME", help=f"{', '.join(SCHEMES)} (default: {DEFAULT_SCHEME})")
+    schemes = f"{', '.join(SCHEMES)}, or a policy file (default: {DEFAULT_SCHEME})"
+    add("--scheme", metavar="NAME", help=schemes)
     add("--tol", type=float, metavar="T", help="gradient norm (default: 1e-6; float32: 1e-3)")
     add("--max-steps", type=int, metavar="N", help="default: 5000")
     add("--stable", action=switch, help="leave saddles until the run stands on a minimum")

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 
 from gfjax.errors import InputError
-from gfjax.io.registry import FLOW_TABLES, SCHEMES
+from gfjax.io.registry import FLOW_TABLES, SCHEME
 from gfjax.io.schema import (
     NAME,
     PATH,
@@ -19,7 +19,6 @@ from gfjax.io.schema import (
     Table,
     Value,
     number,
-    one_of,
     whole,
 )
 from gfjax.io.text import read_text
@@ -57,7 +56,7 @@ SOLVER_KEYS = {
 RUN: Schema = {
     "molecule": Value("a built-in name or a path", NAME.test),
     "output": PATH,
-    "scheme": one_of(SCHEMES),
+    "scheme": SCHEME,
     "problem": PROBLEM_KEYS,
     "solver": SOLVER_KEYS,
     **FLOW_TABLES,
@@ -76,9 +75,9 @@ def read_config(path: str | os.PathLike[str], schema: Schema = RUN, lists: bool 
         if "scheme" in config and (tables := [name for name in FLOW_TABLES if name in config]):
             raise InputError(f"Both scheme and [{tables[0]}] choose the flow; keep one of them.")
         if isinstance(molecule := config.get("molecule"), list):
-            config["molecule"] = [_locate_molecule(folder, each) for each in molecule]
+            config["molecule"] = [locate_molecule(folder, each) for each in molecule]
         elif molecule is not None:
-            config["molecule"] = _locate_molecule(folder, molecule)
+            config["molecule"] = locate_molecule(folder, molecule)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     return config
@@ -140,6 +139,6 @@ def _locate(folder: Path, path: str) -> str:
     return str(folder.absolute() / os.path.expanduser(path.replace("\\", "/")))
 
 
-def _locate_molecule(folder: Path, name: str) -> str:
+def locate_molecule(folder: Path, name: str) -> str:
     path = _locate(folder, name)
     return path if set(name) & set("./\\") or os.path.isfile(path) else name

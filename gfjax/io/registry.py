@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gfjax.io.schema import (
     FRACTION,
     NUMBER,
+    PATH,
     POSITIVE,
     SWITCH,
     Choice,
@@ -44,6 +45,7 @@ POLICIES = {
             "window": _WINDOW,
         },
     ),
+    "learned": Part("gfjax.io.policy:load_step", {"path": PATH}),
 }
 DIRECTIONS = {
     "gradient": Part("gfjax:Gradient"),
@@ -69,6 +71,7 @@ SCHEMES: dict[str, Table] = {
         "step": _BACKTRACKED_BB | {"initial": 1.0},
     },
     "bb": {"step": _BACKTRACKED_BB},
+    "learned": {"step": {"name": "learned"}},
     "gf-ex": {"mapping": {"name": "extrapolated", "m": 0.5}},
     "gf-cayley": {"mapping": {"name": "cayley-extrapolated", "m": 0.25}},
     "gf-cn": {"mapping": {"name": "current"}},
@@ -76,6 +79,21 @@ SCHEMES: dict[str, Table] = {
     "gf-approximate-midpoint": {"mapping": {"name": "approximate-midpoint", "sweeps": 1}},
     "gf-verlet": {"mapping": {"name": "verlet"}},
 }
+SCHEME = Value(
+    f"one of {', '.join(SCHEMES)}, or a policy file ending in .npz",
+    lambda x: isinstance(x, str) and (x in SCHEMES or x.lower().endswith(".npz")),
+    path_suffix=".npz",
+)
+
+
+def scheme_tables(scheme: str) -> Table:
+    """The tables that a scheme's name, or the path of a learned policy, stands for."""
+    if scheme in SCHEMES:
+        return SCHEMES[scheme]
+    from gfjax.io.policy import direction_name, load_policy
+
+    direction = direction_name(load_policy(scheme))
+    return {"step": {"name": "learned", "path": scheme}, "direction": {"name": direction}}
 
 
 def make_flow(config: Table) -> "Flow":
@@ -84,7 +102,7 @@ def make_flow(config: Table) -> "Flow":
     from gfjax.flow.scheme import Flow
 
     has_tables = any(name in config for name in FLOW_TABLES)
-    tables = config if has_tables else SCHEMES[config.get("scheme", DEFAULT_SCHEME)]
+    tables = config if has_tables else scheme_tables(config.get("scheme", DEFAULT_SCHEME))
     mapping, step, direction = (
         _make(choice, tables[name]) if name in tables else None
         for name, choice in FLOW_TABLES.items()

@@ -16,6 +16,7 @@ class Value:
     test: Callable[[Any], bool]
     fields: "Schema | None" = None  # if a table may stand in for the value
     is_path: bool = False
+    path_suffix: str | None = None  # if only a name with this ending is a path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Checker:
             if isinstance(value, str) and rule.wanted.startswith("one of "):
                 hint = suggestion(value, rule.wanted.removeprefix("one of ").split(", "))
             raise InputError(f"{name} is {_shown(value)}; give {rule.wanted}.{hint}")
-        return self.locate(value) if rule.is_path else value
+        has_suffix = rule.path_suffix is not None and value.lower().endswith(rule.path_suffix)
+        return self.locate(value) if rule.is_path or has_suffix else value
 
     def _choice(self, value: Any, rule: Choice, name: str) -> Table:
         table = {"name": value} if isinstance(value, str) else value
