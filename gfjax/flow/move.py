@@ -59,7 +59,7 @@ def _implicit_move(
     """Solve V = mapping(Cayley step at V), from V = U, where the gradient is known."""
     u = point.u
     rounding = 8 * jnp.finfo(u.dtype).eps * norm(u) * (1 + dt * norm(point.lagrange))
-    cost = {}
+    cost: dict[str, int] = {}
 
     def update(v: Orbitals, k: Int[Array, ""]) -> tuple[Orbitals, Scalar, tuple[Orbitals, ...]]:
         field = new_field()

@@ -145,8 +145,8 @@ def warn_about(solution: Solution, name: str = "The solve") -> None:
     elif bool(solution.stability.checked) and solution.stability.violates_aufbau:
         warnings.warn(
             f"{name} ended on a minimum whose occupation is not the aufbau one: an empty level "
-            f"lies {-solution.stability.gap:.2e} Ha below an occupied one. Fractional occupations or "
-            "another spin may be lower.",
+            f"lies {-solution.stability.gap:.2e} Ha below an occupied one. Fractional occupations "
+            "or another spin may be lower.",
             GfjaxWarning,
             stacklevel=3,
         )

@@ -62,27 +62,29 @@ def build_preconditioner(
 ) -> Preconditioner:
     most, filled = max(counts), np.array(counts)[:, None, None]
     is_occupied, is_empty = np.arange(most) < filled, np.arange(len(levels))[:, None] >= filled
-    gaps = np.maximum(levels[:, None] - levels[:most] - _EXCITON * exchange, _LEAST_GAP)
+    differences = levels[:, None] - levels[:most]
     # Rows of occupied states matter only after a large rotation, and then the order is unknown.
     gaps = np.where(
-        is_empty, gaps, np.maximum(gaps, _MEAN_RESPONSE + np.abs(levels[:, None] - levels[:most]))
+        is_empty,
+        np.maximum(differences - _EXCITON * exchange, _LEAST_GAP),
+        np.abs(differences) + _MEAN_RESPONSE,
     )
     if isinstance(repulsion, ExactRepulsion):
         gaps += _MEAN_RESPONSE
     weights = gaps**-0.5 * is_occupied
-    frontier = np.stack(
-        [
-            1 / (g[:, max(n - 1, 0), None] + _MEAN_RESPONSE)
-            for g, n in zip(gaps, counts, strict=True)
-        ]
-    )
+    frontier_gaps = np.take_along_axis(gaps, np.maximum(filled - 1, 0), axis=2)
     response = None
     if not isinstance(repulsion, ExactRepulsion):
-        c = orthonormalizer @ states
         strength = 4 * _SCREENING / len(counts)
-        response = _response(repulsion, c, most, strength**0.5 * weights * is_empty)
-    arrays = (states, states[:, :most] * is_occupied, weights, frontier)
-    return Preconditioner(*map(adopt, arrays), response)
+        scale = strength**0.5 * weights * is_empty
+        response = _response(repulsion, orthonormalizer @ states, most, scale)
+    return Preconditioner(
+        states=adopt(states),
+        occupied=adopt(states[:, :most] * is_occupied),
+        weights=adopt(weights),
+        frontier=adopt(1 / (frontier_gaps + _MEAN_RESPONSE)),
+        response=response,
+    )
 
 
 def _response(

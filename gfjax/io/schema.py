@@ -125,7 +125,7 @@ class Checker:
         homes = [
             f"under [{name}]"
             for name, rule in self.root.items()
-            if isinstance(rule, Mapping) and key in rule
+            if key in (rule if isinstance(rule, Mapping) else getattr(rule, "fields", None) or ())
         ]
         if key in self.root:
             homes.append("at the top, before any table")
