@@ -1,5 +1,6 @@
 """A functional: named parts or a user's function, and a fraction of exact exchange."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -96,7 +97,7 @@ class Functional(eqx.Module):
 
 
 # Jitted so that the formulas are traced and differentiated once for each shape.
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _weighted_sum(
     parts: tuple[str, ...],
     weights: Float[Array, " parts"],
