@@ -42,8 +42,8 @@ class QuadraticModel(Problem):
     def __init__(self, curvatures: Array, errors: Array, cubic: Array) -> None:
         self.curvatures, self.errors, self.cubic = curvatures, errors, cubic
 
-    @property
-    def initial_orbitals(self) -> Orbitals:  # type: ignore[override, misc]
+    @property  # type: ignore[misc]
+    def initial_orbitals(self) -> Orbitals:  # type: ignore[override]
         u = jnp.concatenate([jnp.ones_like(self.errors[..., :1]), self.errors], axis=-1)
         return (u / jnp.linalg.norm(u, axis=-1, keepdims=True))[..., None]
 
