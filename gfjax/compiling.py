@@ -29,10 +29,18 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        is_staging = isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
-        return (nested if is_staging else outermost())(*args, **kwargs)
+        probe = jax.device_put(np.zeros(()))  # a tracer under an outer jit, whatever the arguments
+        is_staged = any(map(_is_staged, jax.tree.leaves((probe, args, kwargs))))
+        return (nested if is_staged else outermost())(*args, **kwargs)
 
     return wrapped
+
+
+def _is_staged(leaf: Any) -> bool:
+    """Whether a transformation other than `vmap` is tracing this. A derivative stages its calls."""
+    while isinstance(leaf, jax.core.Tracer) and type(leaf).__name__ == "BatchTracer":
+        leaf = leaf.val  # type: ignore[attr-defined]
+    return isinstance(leaf, jax.core.Tracer)
 
 
 @functools.cache

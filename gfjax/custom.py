@@ -19,9 +19,10 @@ from gfjax.trees import cast, is_traced
 class CustomProblem(Problem):
     """`fn(U, args)`, whose gradient is plain `jax.grad`."""
 
-    initial_orbitals: Orbitals
+    # Checkpoints know such a problem by a digest of its arrays, in this order.
     fn: Callable[[Orbitals, Any], Scalar]
     args: Any
+    initial_orbitals: Orbitals
 
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
         return {"energy": jnp.asarray(self.fn(u, self.args), u.dtype)}
@@ -55,10 +56,12 @@ def from_energy(fn: Callable[[Orbitals, Any], Scalar], u0: ArrayLike, args: Any 
         )
     if is_traced(value):
         # Traced values that fn closes over must become leaves, for derivatives to reach them.
-        return CustomProblem(u, eqx.filter_closure_convert(fn, u, args), args)
-    _check_invariance(lambda v: float(fn(jnp.asarray(v, u.dtype), args)), np.asarray(u))
+        fn = eqx.filter_closure_convert(fn, u, args)
+    else:
+        _check_invariance(lambda v: float(fn(jnp.asarray(v, u.dtype), args)), np.asarray(u))
     is_plain_function = jax.tree_util.all_leaves([fn])
-    return CustomProblem(u, jax.tree_util.Partial(fn) if is_plain_function else fn, args)
+    tree = jax.tree_util.Partial(fn) if is_plain_function else fn
+    return CustomProblem(fn=tree, args=args, initial_orbitals=u)
 
 
 def _check_invariance(energy: Callable[[np.ndarray], float], u: np.ndarray) -> None:
