@@ -78,14 +78,14 @@ def compare(name, xc, repeats):
 
 def speed():
     return {
-        f"{name} {xc}": compare(name, xc, 1 if name == "aspirin" else 3) for name, xc in SPEED_CASES
+        f"{name} {xc}": compare(name, xc, 3 if name == "aspirin" else 5) for name, xc in SPEED_CASES
     }
 
 
 def process():
     """`gfjax run benzene` as a whole process, with the compilation cache empty, then full."""
     command, turns = ["-m", "gfjax", "run", "benzene", "--json"], []
-    for _ in range(3):
+    for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
             environment = BEST_THREADS | {"JAX_COMPILATION_CACHE_DIR": cache}
             runs = {state: run_process(command, environment) for state in ("empty", "full")}

@@ -1,5 +1,6 @@
 """`solve`: the whole run as one jitted loop."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -57,7 +58,7 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
     u = problem.initial_orbitals
     if u.dtype == jnp.float64:
         require_float64()
-    if jnp.ndim(problem.gradient_scale) > 0:
+    if jax.eval_shape(lambda: problem.gradient_scale).ndim > 0:  # eager arithmetic would compile
         raise InputError("This is a stack of problems; solve it with jax.vmap(gfjax.solve).")
     if not is_traced(u) and getattr(u, "is_fully_addressable", True):
         values = np.asarray(u)

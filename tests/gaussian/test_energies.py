@@ -1,5 +1,6 @@
 """Converged energies against PySCF and NIST, and the paper's scheme to the rounding floor."""
 
+import ase.build
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
@@ -84,3 +85,7 @@ def test_gf_ex_takes_water_to_the_rounding_floor(optimised):
     assert paper.hessian_products == paper.steps
     assert default.converged and default.gradient_evaluations < 20
     assert default.energy == approx(paper.energy, abs=1e-11)
+    water = ase.build.molecule("H2O")
+    atoms = list(zip(water.symbols, water.positions, strict=True))
+    mf = dft.RKS(gto.M(atom=atoms, basis="def2-svp"), xc="lda,vwn").density_fit()
+    assert paper.energy == approx(mf.run(conv_tol=1e-11).e_tot, abs=1e-8)
