@@ -23,7 +23,7 @@ from gfjax.trees import Note
 from gfjax.xc import Functional
 
 _DEPENDENT = 1e-6  # overlap eigenvalues below this are pruned, as in PySCF
-_MOST_STORED = 2.5 * GB  # of basis values on the grid; the rest are recomputed
+_MOST_STORED = 1.25 * GB  # of basis values on the grid; the rest are recomputed
 _WITHOUT_SYMMETRY = {
     dft.rks_symm.RKS: dft.rks.RKS,
     dft.uks_symm.UKS: dft.uks.UKS,

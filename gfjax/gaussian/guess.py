@@ -15,6 +15,7 @@ from gfjax.xc import Functional
 Matrix = Float[np.ndarray, "functions functions"]
 
 _GUESS_GRID_LEVEL = 0
+_GRID_MB = 100  # PySCF's working memory for that grid
 # Splits degenerate levels along the axes. An open shell that lies askew to the grid would feel a
 # tiny torque from it, and spend most of its steps turning.
 _AXIS_SPLITTING = 1e-7 * np.array([3.0, 2.0, 1.0])
@@ -73,7 +74,7 @@ def guess_potential(
     potential = mean_field(repulsion, c, exchange)
     if functional.needs_grid:
         grids = dft.Grids(mol).set(level=_GUESS_GRID_LEVEL, verbose=0).build(sort_grids=False)
-        potential += dft.numint.NumInt().nr_rks(mol, grids, name, density)[2]
+        potential += dft.numint.NumInt().nr_rks(mol, grids, name, density, max_memory=_GRID_MB)[2]
     with mol.with_common_origin(mol.atom_coords().mean(axis=0)):
         moments = mol.intor_symmetric("int1e_rr", comp=9)[::4]
     return potential + np.tensordot(_AXIS_SPLITTING, moments, axes=1), exchange

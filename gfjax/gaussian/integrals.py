@@ -98,7 +98,9 @@ def pair_factors(
     rows, columns, weights = map(np.asarray, jax.tree.leaves(repulsion.pairs))
     position, real = np.full((functions, functions), -1), np.flatnonzero(weights)
     position[rows[real], columns[real]] = position[columns[real], rows[real]] = real
-    half = np.stack([right[row >= 0].T @ factors[row[row >= 0]] for row in position])
+    half = np.empty((functions, right.shape[1], factors.shape[1]))
+    for row, out in zip(position, half, strict=True):
+        np.matmul(right[row >= 0].T, factors[row[row >= 0]], out=out)
     both = left.T @ half.reshape(functions, -1)
     return both.reshape(left.shape[1], right.shape[1], -1).transpose(2, 0, 1)
 

@@ -45,26 +45,25 @@ class CartesianBasis(eqx.Module):
 
     def values(
         self, chosen: Int[Array, " width"], points: Float[Array, "3 points"], gradient: bool
-    ) -> Float[Array, "width components points"]:
-        x = [points[k] - self.centres[chosen, k, None] for k in range(3)]
-        powers = [self.powers[chosen, k, None] for k in range(3)]
+    ) -> list[Float[Array, "width points"]]:
+        """The values and any derivatives, kept apart because XLA does not vectorise their stack."""
+        centres, powers = (_row(a, chosen).T[..., None] for a in (self.centres, self.powers))
+        x = [points[k] - centres[k] for k in range(3)]
         square = x[0] ** 2 + x[1] ** 2 + x[2] ** 2
-        exponents, contractions = self.exponents[chosen].T, self.contractions[chosen].T
-        primitives = [
-            c[:, None] * jnp.exp(-a[:, None] * square)
-            for a, c in zip(exponents, contractions, strict=True)
-        ]
+        exponents = _row(self.exponents, chosen).T[..., None]
+        contractions = _row(self.contractions, chosen).T[..., None]
+        primitives = list(contractions * jnp.exp(-exponents * square))
         radial = functools.reduce(jnp.add, primitives)
         factors = [self._power(x[k], powers[k]) for k in range(3)]
         angular = factors[0] * factors[1] * factors[2]
         components = [angular * radial]
         if gradient:
-            slope = sum(-2 * a[:, None] * p for a, p in zip(exponents, primitives, strict=True))
+            slope = sum(-2 * a * p for a, p in zip(exponents, primitives, strict=True))
             for k in range(3):
                 lowered = powers[k] * self._power(x[k], powers[k] - 1)
                 others = factors[k - 1] * factors[k - 2]
                 components.append(lowered * others * radial + angular * slope * x[k])
-        return jnp.stack(components, axis=1)
+        return components
 
     def _power(
         self, x: Float[Array, "width points"], power: Int[Array, "width 1"]
@@ -84,8 +83,9 @@ class RecomputedStream(eqx.Module):
         self, c: Float[Array, "cartesians k"], block: Index, basis: CartesianBasis, gradient: bool
     ) -> Float[Array, "k components points"]:
         chosen = _row(self.cartesians, block)
-        values = basis.values(chosen, _row(self.points, block), gradient)
-        return _contract(_row(c, chosen) * _row(self.is_real, block)[:, None], values)
+        components = basis.values(chosen, _row(self.points, block), gradient)
+        rows = _row(c, chosen) * _row(self.is_real, block)[:, None]
+        return jnp.stack([rows.T @ values for values in components], axis=1)
 
 
 class Quadrature(eqx.Module):
