@@ -1,6 +1,7 @@
-"""A small matrix problem stands in for a molecule, since it compiles faster."""
+"""A small matrix problem stands in for a molecule where it can, since it compiles faster."""
 
 import shutil
+import signal
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 import gfjax
 from gfjax.io import storage
 from gfjax.io.checkpoint import FORMAT, Checkpoint, describe_problem, read_checkpoint
+from gfjax.studies import runner
 from gfjax.studies.runner import run_flow
 
 LEVELS = np.array([1.0, 2.0, 4.0, 7.0])
@@ -43,6 +45,36 @@ def test_format_1_resumes_with_its_memory_and_a_higher_step_limit(folder):
     stored = read_checkpoint(FORMAT_1).arrays["history/energy"]
     np.testing.assert_array_equal(solution.history.energy[:4], stored)
     assert_same_trajectory(solution, run_flow(problem()))
+
+
+# Each file holds two steps of the default flow, as release 0.1.0 saved them.
+MOLECULES = {
+    "gaussian": lambda: gfjax.gaussian_problem("NH2", "sto-3g", "lda,vwn", grid_level=0),
+    "plane-wave": lambda: gfjax.plane_wave_problem("H2", ecut=3, vacuum=3),
+}
+
+
+@pytest.mark.parametrize("kind", MOLECULES)
+def test_format_1_of_a_molecule_resumes(kind, tmp_path):
+    stored = FORMAT_1.with_name(f"checkpoint-format-1-{kind}.npz")
+    shutil.copy(stored, tmp_path / "checkpoint.npz")
+    molecule = MOLECULES[kind]()
+    solution, straight = run_flow(molecule, output=tmp_path, resume=True), run_flow(molecule)
+    assert solution.converged and solution.steps > 2
+    past = read_checkpoint(stored).arrays["history/energy"]
+    np.testing.assert_array_equal(solution.history.energy[:3], past)
+    assert solution.energy == pytest.approx(float(straight.energy), abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", MOLECULES)
+def test_sigterm_saves_and_the_run_resumes_on_its_trajectory(kind, tmp_path, monkeypatch):
+    molecule = MOLECULES[kind]()
+    with monkeypatch.context() as patch, pytest.raises(runner.Interrupted) as stop:
+        patch.setattr(runner, "print_step", lambda *_: signal.raise_signal(signal.SIGTERM))
+        run_flow(molecule, output=tmp_path, progress=True)
+    assert stop.value.signal_number == signal.SIGTERM and not (tmp_path / "result.json").exists()
+    assert read_checkpoint(tmp_path / "checkpoint.npz").header["steps"] == 1
+    assert_same_trajectory(run_flow(molecule, output=tmp_path, resume=True), run_flow(molecule))
 
 
 def test_a_tighter_tolerance_stays_on_the_trajectory_of_solve(tmp_path):
