@@ -223,7 +223,11 @@ def _forces(problem: Any, solution: Solution) -> Float[np.ndarray, "atoms 3"]:
         return np.asarray(problem.forces(solution.orbitals))
     if reason := handover.obstacle(problem):
         raise calculator.PropertyNotImplementedError(f"Gaussian forces need PySCF. {reason}")
-    gradients = handover.mean_field(problem, solution).nuc_grad_method()
+    mf = handover.mean_field(problem, solution)
+    for symbol, potential in list(mf.mol._pseudo.items()):
+        if potential[4] == 0:  # PySCF's gradient fails with no projector at all, so add a zero one
+            mf.mol._pseudo[symbol] = [*potential[:4], 1, [1.0, 1, [[0.0]]]]
+    gradients = mf.nuc_grad_method()
     if problem.functional.needs_grid:
         gradients.grid_response = True
     return -gradients.kernel()

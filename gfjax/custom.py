@@ -9,11 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from gfjax.errors import GfjaxWarning, InputError
 from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem, check_orthonormal, require_float64
-from gfjax.trees import cast, is_traced
+from gfjax.programs import Program, first_line
+from gfjax.trees import cast, full_precision, is_traced
+
+
+class _Snapshot(eqx.Module):
+    """`fn` as it was when the problem was built, with the values that it read from outside.
+
+    jit knows a function by identity, and would reuse old code after one of those had changed.
+    """
+
+    constants: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+
+    def fits(self, arrays: list[Array]) -> bool:
+        traced: list[Any] = [variable.aval for variable in self.program.jaxpr.invars]
+        return [(x.shape, x.dtype) for x in arrays] == [(x.shape, x.dtype) for x in traced]
 
 
 class CustomProblem(Problem):
@@ -23,16 +39,29 @@ class CustomProblem(Problem):
     fn: Callable[[Orbitals, Any], Scalar]
     args: Any
     initial_orbitals: Orbitals
+    snapshot: _Snapshot
+    rank: int = eqx.field(static=True)  # of one member's orbitals
+
+    @property
+    def is_stack(self) -> bool:
+        return self.initial_orbitals.ndim > self.rank
 
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
-        return {"energy": jnp.asarray(self.fn(u, self.args), u.dtype)}
+        snapshot = self.snapshot
+        arrays = jax.tree.leaves(eqx.filter((self.fn, u, self.args), eqx.is_array))
+        if snapshot.fits(arrays):
+            (value,) = jax.core.eval_jaxpr(snapshot.program.jaxpr, snapshot.constants, *arrays)
+        else:  # another precision or shape
+            value = self.fn(u, self.args)
+        return {"energy": jnp.asarray(value, u.dtype)}
 
 
 def from_energy(fn: Callable[[Orbitals, Any], Scalar], u0: ArrayLike, args: Any = None) -> Problem:
     """Minimise `fn(U, args)` over orthonormal U, starting from `u0`.
 
     `fn` must be JAX code with `fn(U Q, args) == fn(U, args)` for every orthogonal Q. `args` is any
-    pytree; its arrays can be vmapped over and differentiated.
+    pytree; its arrays can be vmapped over and differentiated. Anything else that `fn` reads is
+    taken as it is now.
     """
     require_float64()
     if not callable(fn):
@@ -48,20 +77,37 @@ def from_energy(fn: Callable[[Orbitals, Any], Scalar], u0: ArrayLike, args: Any 
     if not is_traced(u):
         check_orthonormal(u, np.ones(u.shape[:-2] + u.shape[-1:], bool), u.dtype)
     args = cast(args, u.dtype)
-    value = fn(u, args)
-    if jnp.shape(value) != () or jnp.iscomplexobj(value):
-        raise InputError(
-            f"fn returns {jnp.result_type(value)} of shape {jnp.shape(value)}; "
-            "make it return one real number."
-        )
-    if is_traced(value):
+    tree = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    snapshot = _trace(tree, u, args)
+    if is_traced(snapshot):
         # Traced values that fn closes over must become leaves, for derivatives to reach them.
-        fn = eqx.filter_closure_convert(fn, u, args)
-    else:
+        tree = eqx.filter_closure_convert(fn, u, args)
+        snapshot = _trace(tree, u, args)
+    elif not is_traced((u, fn(u, args))):
         _check_invariance(lambda v: float(fn(jnp.asarray(v, u.dtype), args)), np.asarray(u))
-    is_plain_function = jax.tree_util.all_leaves([fn])
-    tree = jax.tree_util.Partial(fn) if is_plain_function else fn
-    return CustomProblem(fn=tree, args=args, initial_orbitals=u)
+    return CustomProblem(fn=tree, args=args, initial_orbitals=u, snapshot=snapshot, rank=u.ndim)
+
+
+@full_precision
+def _trace(fn: Callable[[Orbitals, Any], Scalar], u: Orbitals, args: Any) -> _Snapshot:
+    arrays, rest = eqx.partition((fn, u, args), eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        function, *inputs = eqx.combine(arrays, rest)
+        return function(*inputs)
+
+    try:
+        closed, value = jax.make_jaxpr(call, return_shape=True)(arrays)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"JAX cannot trace fn ({first_line(error)}). Write it as fn(U, args), with jax.numpy."
+        ) from error
+    if getattr(value, "shape", None) != () or jnp.issubdtype(value, jnp.complexfloating):
+        found = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", value)
+        raise InputError(f"fn returns {found}; make it return one real number.")
+    return _Snapshot(tuple(map(jnp.asarray, closed.consts)), Program(closed.jaxpr))
 
 
 def _check_invariance(energy: Callable[[np.ndarray], float], u: np.ndarray) -> None:
@@ -74,7 +120,10 @@ def _check_invariance(energy: Callable[[np.ndarray], float], u: np.ndarray) -> N
     nearby = np.linalg.qr(u + 0.3 * random.normal(size=u.shape) / u.shape[-2] ** 0.5)[0]
     before, after = np.array([(energy(v), energy(v @ rotation)) for v in (u, nearby)]).T
     change = np.nanmax(np.abs(after - before))
-    if change > np.finfo(u.dtype).eps ** 0.5 * np.nanmax(np.abs(before)):
+    # Judged against how much fn varies, so that neither a large constant nor a zero misleads.
+    variation = np.nan_to_num(np.abs([before[1], energy(1.1 * u)] - before[0]), posinf=0).max()
+    eps = np.finfo(u.dtype).eps
+    if change > eps**0.5 * variation + eps**0.75 * np.nanmax(np.abs(before)):
         raise InputError(
             f"fn is not invariant under rotations of the orbitals: fn(U Q) - fn(U) = {change:.2e}. "
             "Write it in terms of U Uᵀ, such as a trace or a density."

@@ -50,6 +50,11 @@ class Problem(eqx.Module):
         return 1.0
 
     @property
+    def is_stack(self) -> bool:
+        """Whether the arrays have a leading axis of members."""
+        return False
+
+    @property
     def basis_mask(self) -> Bool[Array, " basis"]:
         """Which rows of U are basis functions and not padding."""
         return jnp.ones(self.initial_orbitals.shape[-2], bool)
@@ -111,7 +116,13 @@ class Problem(eqx.Module):
         """The same problem in float32 or float64."""
         if np.dtype(dtype) not in (np.float32, np.float64):
             raise InputError(f"{np.dtype(dtype)} is not supported; use float32 or float64.")
-        return cast(self, dtype)
+        problem = cast(self, dtype)
+        u = problem.initial_orbitals
+        if u.dtype.itemsize <= self.initial_orbitals.dtype.itemsize:
+            return problem
+        for _ in range(2):  # or the flow would keep float32's error in orthonormality
+            u = 1.5 * u - 0.5 * u @ (u.mT @ u)
+        return eqx.tree_at(lambda p: p.initial_orbitals, problem, u)
 
     def _euclidean_gradient(self, u: Orbitals) -> tuple[Orbitals, dict[str, Scalar]]:
         def total_and_terms(v: Orbitals) -> tuple[Scalar, dict[str, Scalar]]:
@@ -135,6 +146,10 @@ class KohnShamProblem(Problem):
     @property
     def gradient_scale(self) -> Scalar:
         return 2 * self.occupation
+
+    @property
+    def is_stack(self) -> bool:
+        return self.occupation.ndim > 0
 
     @property
     def unrestricted(self) -> bool:

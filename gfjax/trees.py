@@ -1,6 +1,7 @@
 """Small helpers for pytrees, and for numbers that may be traced."""
 
 import functools
+import zlib
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -9,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+
+from gfjax.errors import InputError
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -18,11 +21,21 @@ P = ParamSpec("P")
 class Note(Generic[T]):
     """A host-side value that rides on a pytree as a static field and never causes a recompile.
 
-    All notes compare equal, so traced code must not read one: it may see another tree's.
+    All notes compare equal, so traced code must not read one: it may see another tree's. So may
+    a tree that a jitted function returns. Each tree therefore holds its note's `stamp` as a leaf.
     """
 
-    def __init__(self, value: T) -> None:
-        self.value = value
+    def __init__(self, value: T, identity: Any) -> None:
+        self._value = value
+        self.stamp = np.asarray(zlib.crc32(repr(identity).encode()) >> 1, np.int32)
+
+    def read(self, stamp: Int[Array, ""]) -> T:
+        if not is_traced(stamp) and np.asarray(stamp) != self.stamp:
+            raise InputError(
+                "This problem came out of a jitted function, which lost its molecule and settings. "
+                "It can be solved; for anything else, make it outside jit."
+            )
+        return self._value
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Note)

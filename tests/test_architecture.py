@@ -9,7 +9,7 @@ import gfjax
 
 PACKAGE = Path(gfjax.__file__).parent
 LAYERS = [
-    {"__init__", "errors", "trees", "compiling", "memory", "molecule"},
+    {"__init__", "errors", "trees", "compiling", "programs", "memory", "molecule"},
     {"manifold"},
     {"problem", "blocks"},
     {"flow", "custom"},

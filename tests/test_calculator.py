@@ -152,3 +152,12 @@ def test_a_users_functional_has_an_energy_but_no_gaussian_forces(tmp_path):
 def test_bad_keywords_are_refused_at_once(keywords, message):
     with pytest.raises(gfjax.InputError, match=message):
         gfjax.Calculator(**keywords)
+
+
+def test_forces_with_a_pseudopotential_that_has_no_projector():
+    atoms = molecule("H2", calculator=gfjax.Calculator(**GAUSSIAN | {"basis": "gth-szv"}))
+    force, energies = atoms.get_forces()[0, 2], []
+    for shift in (1e-4, -2e-4):
+        atoms.positions[0, 2] += shift
+        energies.append(atoms.get_potential_energy())
+    assert force == pytest.approx((energies[1] - energies[0]) / 2e-4, abs=1e-5)

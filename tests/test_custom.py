@@ -33,12 +33,39 @@ def test_the_gradient_is_plain_autodiff():
         (lambda u, _: u.T @ u, U0, "one real number"),
         (lambda u, _: jnp.log(-jnp.sum(u**2)), U0, "finite"),
         ("energy", U0, "function"),
+        (lambda u, _: 1e-5 * jnp.sum(u[:, 0] ** 4) - 2000, U0, "not invariant"),
+        (lambda u: jnp.sum(u**2), U0, r"fn\(U, args\)"),
+        (lambda u, _: np.linalg.norm(u), U0, "jax.numpy"),
+        (lambda u, _: (jnp.sum(u**2), u), U0, "one real number"),
+        (lambda u, _: None, U0, "one real number"),
     ],
 )
 def test_bad_input_is_refused_in_one_line(fn, u0, cause):
     with pytest.raises(gfjax.InputError, match=cause) as refusal:
         gfjax.from_energy(fn, u0, ARGS)
     assert "\n" not in str(refusal.value)
+
+
+def test_an_energy_that_vanishes_on_the_manifold_is_invariant():
+    problem = gfjax.from_energy(lambda u, _: jnp.sum((u.T @ u - jnp.eye(3)) ** 2), U0)
+    assert problem.energy(U0) == 0
+
+
+def test_each_problem_keeps_what_its_function_read():
+    def energy(u, _):
+        return scale * jnp.sum(levels[:, None] * u**2)
+
+    problems = []
+    for scale, shift in [(1.0, 0), (2.0, 0), (2.0, 1)]:  # noqa: B007
+        levels = np.arange(12.0) + shift
+        problems.append(gfjax.from_energy(energy, U0))
+    assert [gfjax.solve(problem).energy for problem in problems] == [3, 6, 12]
+
+
+def test_float32_widens_to_an_orthonormal_start():
+    u = toy().astype("float32").astype("float64").initial_orbitals
+    np.testing.assert_allclose(u.T @ u, np.eye(3), atol=1e-15)
+    np.testing.assert_allclose(u, toy().initial_orbitals, atol=1e-6)
 
 
 def test_other_initial_orbitals_are_checked():

@@ -34,9 +34,18 @@ def fraction(value: Any, name: str) -> Float[Array, "*batch"]:
     return number(value, name, "a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 
 
+def static(value: Any, name: str) -> Any:
+    if is_traced(value):
+        raise InputError(
+            f"{name} is traced, but shapes the compiled program. Fix it with functools.partial, "
+            "or name it in jit's static_argnames."
+        )
+    return value
+
+
 def count(value: Any, name: str, least: int, most: float = np.inf) -> int:
     """A size, which is fixed at compile time."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(static(value, name), bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} is {value!r}; give a plain whole number.")
     if not least <= int(value) <= most:
         limits = f"at least {least}" if most == np.inf else f"from {least} to {most}"

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gfjax.errors import ConvergenceWarning, GfjaxWarning
+from gfjax.flow.levels import eigenvalues
 from gfjax.flow.loop import Run
 from gfjax.flow.stability import Stability, occupied_levels
 from gfjax.flow.status import Code, Status
@@ -107,7 +108,7 @@ class Solution(eqx.Module):
 
 def solution_of(run: Run) -> Solution:
     point, record, status = run.state.point, run.state.record, run.state.status
-    levels = jnp.linalg.eigvalsh(occupied_levels(point.u, point.lagrange, padding_last=True))
+    levels = eigenvalues(occupied_levels(point.u, point.lagrange, padding_last=True))
     is_level = jnp.arange(levels.shape[-1]) < jnp.sum(occupied(point.u), axis=-1, keepdims=True)
     return Solution(
         energy=point.energy,

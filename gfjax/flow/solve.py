@@ -1,14 +1,17 @@
 """`solve`: the whole run as one jitted loop."""
 
-import jax
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from gfjax.compiling import jit
 from gfjax.errors import InputError
+from gfjax.flow import directions, mappings, policies
 from gfjax.flow.adjoint import stationary
 from gfjax.flow.loop import advance, begin
-from gfjax.flow.parameters import Number, count, number
+from gfjax.flow.parameters import Number, count, number, static
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
 from gfjax.flow.solution import Solution, solution_of, trimmed, warn_about
@@ -39,7 +42,8 @@ def solve(
     """
     flow, tol = prepared(problem, flow, tol)
     max_steps = count(max_steps, "max_steps", 0, 10**7)
-    solution = solve_compiled(problem, flow, tol, max_steps, bool(stable), bool(progress))
+    stable, progress = bool(static(stable, "stable")), bool(static(progress, "progress"))
+    solution = solve_compiled(problem, flow, tol, max_steps, stable, progress)
     if is_traced(solution):
         return solution
     warn_about(solution)
@@ -58,7 +62,7 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
     u = problem.initial_orbitals
     if u.dtype == jnp.float64:
         require_float64()
-    if jax.eval_shape(lambda: problem.gradient_scale).ndim > 0:  # eager arithmetic would compile
+    if problem.is_stack:
         raise InputError("This is a stack of problems; solve it with jax.vmap(gfjax.solve).")
     if not is_traced(u) and getattr(u, "is_fully_addressable", True):
         values = np.asarray(u)
@@ -66,7 +70,26 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
     if tol is None:
         tol = 1e-6 if u.dtype == jnp.float64 else 1e-3
     tol = number(tol, "tol", "a finite number that is not negative", lambda x: x >= 0)
+    if tol.ndim > 0 or _is_stack(flow):
+        raise InputError(
+            "The flow or tol holds several values for one number; map over them with jax.vmap, "
+            "and gfjax.stack for the flows."
+        )
     return cast((lbfgs() if flow is None else flow, tol), u.dtype)
+
+
+def _is_stack(part: Any) -> bool:
+    """The numbers of built-in parts are scalars. Those of a user's part may have any shape."""
+    if not isinstance(part, eqx.Module):
+        return False
+    fields = vars(part).values()
+    is_built_in = type(part).__module__ in (
+        mappings.__name__,
+        policies.__name__,
+        directions.__name__,
+    )
+    has_vector = is_built_in and any(eqx.is_array(x) and x.ndim > 0 for x in fields)
+    return has_vector or any(map(_is_stack, fields))
 
 
 @jit

@@ -33,7 +33,8 @@ _MESSAGES = {
         "good ones. Check the energy function, or take shorter steps."
     ),
     Code.stalled: (
-        "No step, however short, was accepted. The tolerance may be below the rounding noise."
+        "No step, however short, was accepted. The tolerance may be below the rounding noise, or "
+        "the initial orbitals not orthonormal."
     ),
     Code.inner_solve_failed: (
         "The implicit mapping could not be solved, even for a very short step. Check the mapping."

@@ -63,6 +63,8 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
         )
     with mol.with_common_origin((0, 0, 0)):
         position = mol.intor_symmetric("int1e_r", comp=3)
+    settings = _settings(mf, auxmol, molecule, functional)
+    note = Note(Origin(molecule, blank_copy(mf), settings), (settings, functional.description))
     return GaussianProblem(
         initial_orbitals=adopt(blocks if unrestricted else blocks[0]),
         occupation=adopt(np.array(1.0 if unrestricted else 2.0)),
@@ -77,7 +79,8 @@ def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProble
         functional=functional,
         preconditioner=preconditioner,
         field=None,
-        origin=Note(Origin(molecule, blank_copy(mf), _settings(mf, auxmol, molecule, functional))),
+        stamp=adopt(note.stamp),
+        note=note,
     )
 
 

@@ -46,7 +46,7 @@ def obstacle(problem: KohnShamProblem) -> str | None:
 
 def mean_field(problem: Any, solution: Solution) -> Any:
     """`to_pyscf` for a checked pair with no obstacle."""
-    mf = blank_copy(problem.origin.value.mean_field)
+    mf = blank_copy(problem.origin.mean_field)
     if hasattr(mf, "xc"):
         mf.xc = _spelled_out(problem.functional, mf.xc)
     x, overlap = np.asarray(problem.orthonormalizer, float), mf.get_ovlp()

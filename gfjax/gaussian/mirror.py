@@ -63,7 +63,9 @@ def from_pyscf(mf: Any) -> GaussianProblem:
     # newton() takes its energy from the object that it wraps, and only its Hessian from itself.
     wrapper, mf = mf, mf._scf if hasattr(mf, "undo_soscf") else mf
     if feature := _unsupported(wrapper) or _unsupported(mf):
-        raise InputError(f"gfjax cannot mirror {feature}; remove it, or use a plain RKS or UKS.")
+        raise InputError(
+            f"gfjax cannot mirror {feature}; remove it, or use plain RHF, UHF, RKS or UKS."
+        )
     if getattr(wrapper, "xc", None) != getattr(mf, "xc", None):
         raise InputError(
             "xc was set after newton(), where PySCF's energy ignores it; set it first."

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from gfjax.errors import InputError
 from gfjax.gaussian.preconditioner import Preconditioner
@@ -45,7 +45,8 @@ class GaussianProblem(KohnShamProblem):
     functional: Functional
     preconditioner: Preconditioner
     field: Float[Array, "3"] | None
-    origin: Note[Origin] = eqx.field(static=True)
+    stamp: Int[Array, ""]
+    note: Note[Origin] = eqx.field(static=True)
 
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
         f, c = self.occupation, spin_blocks(self.coefficients(u))
@@ -108,9 +109,13 @@ class GaussianProblem(KohnShamProblem):
         )
 
     @property
+    def origin(self) -> Origin:
+        return self.note.read(self.stamp)
+
+    @property
     def molecule(self) -> Molecule:
-        return self.origin.value.molecule
+        return self.origin.molecule
 
     def describe(self) -> dict[str, Any]:
         applied = {} if self.field is None else {"field": np.asarray(self.field).tolist()}
-        return self.origin.value.settings | {"functional": self.functional.description} | applied
+        return self.origin.settings | {"functional": self.functional.description} | applied

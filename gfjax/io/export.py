@@ -54,7 +54,7 @@ def write_molden(
     handover.check_pair(problem, solution)
     if not isinstance(problem, GaussianProblem):
         raise InputError("Molden files hold only Gaussian bases; use write_cube for plane waves.")
-    mol = problem.origin.value.mean_field.mol.copy()
+    mol = problem.origin.mean_field.mol.copy()
     if max(map(mol.bas_angular, range(mol.nbas))) > 4:
         raise InputError("Molden files end at g functions, and this basis has h; use write_cube.")
     # Readers know no "GHOST-H". The nuclear charge of zero still marks a ghost.
@@ -94,7 +94,7 @@ def write_cube(
     if spin is not None and spin not in _SPINS:
         raise InputError(f"spin is {spin!r}; give 'alpha', 'beta' or None.")
     if isinstance(problem, GaussianProblem):
-        writer = _gaussian_writer(problem.origin.value.mean_field.mol, spacing, margin)
+        writer = _gaussian_writer(problem.origin.mean_field.mol, spacing, margin)
     elif spacing is None and margin is None:
         writer = _plane_wave_writer(problem)
     else:

@@ -87,6 +87,8 @@ class Checker:
             return self.table(value, rule, name)
         if isinstance(value, list) and not (isinstance(rule, Value) and rule.test(value)):
             if not self.lists:
+                if isinstance(rule, Value) and not any(map(rule.test, value)):
+                    return self._single(value, rule, name)  # its members are at fault
                 wanted = rule.wanted if isinstance(rule, Value) else "one table"
                 raise InputError(f"{name} is a list, but a run takes one value; give {wanted}.")
             if not value:

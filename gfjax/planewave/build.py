@@ -75,8 +75,9 @@ def build_plane_wave_problem(
     blocks = np.stack([orbitals * (np.arange(max(counts)) < n) for n in counts])
     start = blocks if len(counts) == 2 else blocks[0]
     occupation = np.asarray(2 / len(counts))
-    settings = Settings(molecule, ecut, table)
-    parts: list = [start, occupation, molecule.positions, basis, ions, functional, Note(settings)]
+    identity = (symbols, charge, spin, lengths.tolist(), ecut, table)
+    note = Note(Settings(molecule, ecut, table), identity)
+    parts: list = [start, occupation, molecule.positions, basis, ions, functional, note.stamp, note]
     return jax.device_put(PlaneWaveProblem(*parts))
 
 

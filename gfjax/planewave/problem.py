@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from gfjax.errors import InputError
 from gfjax.manifold import Orbitals, Scalar, Square
@@ -40,7 +40,8 @@ class PlaneWaveProblem(KohnShamProblem):
     basis: Basis
     ions: Ions
     functional: Functional
-    settings: Note[Settings] = eqx.field(static=True)
+    stamp: Int[Array, ""]
+    note: Note[Settings] = eqx.field(static=True)
 
     @full_precision
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
@@ -103,14 +104,14 @@ class PlaneWaveProblem(KohnShamProblem):
     @property
     def molecule(self) -> Molecule:
         """The atoms where they are now, with their cell. Not for traced code."""
-        built = self.settings.value.molecule
+        built = self.note.read(self.stamp).molecule
         positions = np.array(self.positions, np.float64)[: len(built.symbols)]
         return dataclasses.replace(built, positions=positions)
 
     def describe(self) -> dict[str, Any]:
-        settings, molecule = self.settings.value, self.molecule
+        settings, molecule = self.note.read(self.stamp), self.molecule
         return {
-            "kind": "plane_wave",
+            "discretisation": "plane_wave",
             "symbols": list(molecule.symbols),
             "positions_bohr": molecule.positions.tolist(),
             "cell_bohr": np.asarray(molecule.cell).tolist(),

@@ -43,7 +43,7 @@ def stack(problems: Iterable[Member]) -> Member:
                 f"Member {index} is a {type(other).__name__}; stack takes problems, such as those "
                 "of gaussian_problem, or flows."
             )
-        if isinstance(other, Problem) and np.ndim(other.gradient_scale) > 0:
+        if isinstance(other, Problem) and other.is_stack:
             raise InputError(f"Member {index} is already a stack; give all its problems instead.")
         if isinstance(other, Problem) and padding.is_sharded(other):
             raise InputError(f"Member {index} is sharded; stack first, then shard the stack.")

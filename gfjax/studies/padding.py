@@ -27,6 +27,7 @@ _SETTINGS = {
     "quadrature": "grid storage (one is too large to keep its basis values)",
     "field": "electric field (give a zero field to one that has none)",
     "fn": "energy function",
+    "snapshot": "the traced energy function (pass whatever differs as arrays in `args`)",
     "auxiliary": "auxiliary mapping",
     "step": "step policy",
 }
@@ -38,8 +39,7 @@ class _StackNote(Note[Any]):
     def __init__(self) -> None:
         pass
 
-    @property
-    def value(self) -> NoReturn:  # type: ignore[override]
+    def read(self, stamp: Any) -> NoReturn:
         raise InputError(
             "A stack has no one molecule or settings; ask the problem that went into it."
         )

@@ -53,7 +53,7 @@ def shard(problem_or_stack: P, devices: Sequence[jax.Device] | None = None) -> P
     mesh = _mesh(devices)
     if mesh.size == 1:
         return _placed(problem_or_stack, mesh)
-    if np.ndim(problem.occupation) > 0:
+    if problem.is_stack:
         return _shard_members(problem_or_stack, mesh)
     split: Any = _shard_gaussian if isinstance(problem, GaussianProblem) else _shard_plane_waves
     return _placed(split(problem, mesh), mesh)

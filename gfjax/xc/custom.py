@@ -2,17 +2,17 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from gfjax.errors import InputError
+from gfjax.programs import Program, first_line
 from gfjax.trees import cast
 from gfjax.xc.density import FLOAT32_THRESHOLD, THRESHOLD, Field, at_least, dot
 
@@ -21,43 +21,11 @@ _FLOAT32_SIGMA_FLOOR = 1e-24
 _FORMS = "fn(rho_up, rho_down) or fn(rho_up, rho_down, sigma_uu, sigma_ud, sigma_dd)"
 
 
-class _Program:
-    """A jaxpr that equals any other trace of the same computation, so jit reuses its code."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._key = (str(jaxpr), tuple(np.asarray(x).tobytes() for x in _embedded_values(jaxpr)))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __repr__(self) -> str:
-        return f"<{len(self.jaxpr.eqns)} operations>"
-
-
-def _embedded_values(node: Any) -> Iterator[Any]:
-    """The numbers fixed inside a jaxpr, which its printed form may leave out."""
-    if isinstance(node, ClosedJaxpr):
-        yield from node.consts
-        yield from _embedded_values(node.jaxpr)
-    elif isinstance(node, Jaxpr):
-        for equation in node.eqns:
-            yield from _embedded_values([*equation.invars, *equation.params.values()])
-    elif isinstance(node, Literal):
-        yield node.val
-    elif isinstance(node, tuple | list):
-        for child in node:
-            yield from _embedded_values(child)
-
-
 class CustomFunction(eqx.Module):
     """The function at one point. `parameters` holds what it closed over, then its own leaves."""
 
     parameters: tuple[Array, ...]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     needs_gradient: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -76,7 +44,7 @@ class CustomFunction(eqx.Module):
             )(numbers, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
 
         closed = _trace_one_point(trace, self.name)
-        self.program = _Program(closed.jaxpr)
+        self.program = Program(closed.jaxpr)
         self.parameters = (*map(_strongly_typed, closed.consts), *jax.tree.leaves(numbers))
 
     def __call__(
@@ -142,7 +110,7 @@ def _trace_one_point(
             )
         if shape != (7,):
             return traces[shape]
-    cause = f"{type(failure).__name__}: {failure}".splitlines()[0].rstrip(".")
+    cause = first_line(failure)
     raise InputError(
         f"JAX cannot trace the functional {name} ({cause}). Write it point by point with jax.numpy."
     ) from failure

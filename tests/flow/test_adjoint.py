@@ -47,3 +47,15 @@ def test_a_failed_adjoint_solve_is_reported():
     with pytest.warns(gfjax.ConvergenceWarning, match="adjoint solve did not converge"):
         energy, mixing = jax.device_get(jit(jax.jacfwd(observe))(np.zeros(())))
     assert energy == 0 and np.isnan(mixing)
+
+
+def test_second_derivative_of_a_sum_of_degenerate_levels():
+    levels = np.r_[-1.0, -1.0, np.arange(10.0)]
+
+    def total(x):
+        args = (np.diag(levels) + x * MATRIX, 0.0)
+        problem = gfjax.from_energy(toy_energy, np.eye(12, 2), args)
+        return gfjax.solve(problem, tol=1e-12).orbital_energies.sum()
+
+    perturbation_theory = 2 * np.sum(MATRIX[:2, 2:] ** 2 / (-1 - levels[2:]))
+    np.testing.assert_allclose(jit(jax.hessian(total))(0.0), perturbation_theory, rtol=1e-8)

@@ -120,3 +120,21 @@ def test_a_notebook_can_add_a_mapping_and_a_policy(solution):
 def test_bad_arguments_are_refused(arguments, cause):
     with pytest.raises(gfjax.InputError, match=cause):
         gfjax.solve(**{"problem": toy(), **arguments})
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (lambda: gfjax.solve(gfjax.stack([toy(0), toy(1)])), "vmap"),
+        (lambda: gfjax.solve_many([gfjax.stack([toy(0), toy(1)])]), "vmap"),
+        (lambda: gfjax.solve(toy(), gfjax.stack([gfjax.gf_ex()] * 3)), "vmap"),
+        (lambda: gfjax.solve(toy(), gfjax.Flow(gfjax.Extrapolated([0.1, 0.2, 0.5]))), "vmap"),
+        (lambda: gfjax.solve(toy(), tol=[1e-6, 1e-8]), "vmap"),
+        (lambda: jax.jit(gfjax.solve)(toy(), stable=True), "static_argnames"),
+        (lambda: jax.jit(gfjax.solve)(toy(), max_steps=50), "static_argnames"),
+        (lambda: jax.jit(gfjax.unroll)(toy(), None, 5), "static_argnames"),
+    ],
+)
+def test_misplaced_batches_and_traced_options_are_refused(call, remedy):
+    with pytest.raises(gfjax.InputError, match=remedy):
+        call()

@@ -114,3 +114,13 @@ def test_refusals(hartree_fock):
             gfjax.to_pyscf(other, solution)
     with pytest.raises(gfjax.InputError, match="traced"):
         jax.eval_shape(gfjax.to_pyscf, problem, solution)
+
+
+def test_a_problem_returned_by_jit_never_shows_another_molecule():
+    short, long = (
+        gfjax.from_pyscf(scf.RHF(gto.M(atom=f"H 0 0 0; H 0 0 {d}", unit="bohr"))) for d in (1, 2)
+    )
+    passed_through = jax.jit(lambda problem: problem)
+    assert passed_through(short).molecule.positions[1, 2] == 1
+    with pytest.raises(gfjax.InputError, match="outside jit"):
+        passed_through(long).describe()

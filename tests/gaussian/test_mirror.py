@@ -81,7 +81,7 @@ def test_the_energy_is_the_objects_own(name):
 
 def test_later_changes_to_the_object_do_not_reach_the_problem():
     mf = lda(atom_grid={"O": (14, 26)}).density_fit({"default": "weigend"})
-    kept = gfjax.from_pyscf(mf).origin.value.mean_field
+    kept = gfjax.from_pyscf(mf).origin.mean_field
     mf.grids.atom_grid["O"], mf.with_df.auxbasis["H"], mf.omega = (20, 50), "sto-3g", 0.3
     mf.mol.set_geom_(2 * mf.mol.atom_coords())
     assert kept.grids.atom_grid == {"O": (14, 26)} and kept.auxbasis == {"default": "weigend"}

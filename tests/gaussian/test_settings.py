@@ -172,7 +172,7 @@ def test_the_fitting_basis_is_pyscfs(basis, xc, mean_field):
 
 def test_a_default_fitting_basis_that_lacks_an_element_is_completed(capfd):
     problem = gfjax.gaussian_problem(chain("Li", "H"), "cc-pvdz", "hf")
-    fitted = problem.origin.value.mean_field
+    fitted = problem.origin.mean_field
     density = np.asarray(problem.orthonormalizer) @ np.asarray(problem.initial_orbitals)
     density = 2 * density @ density.T
     exact = scf.RHF(fitted.mol).energy_tot(density)

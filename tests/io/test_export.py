@@ -102,7 +102,7 @@ def test_gaussian_spin_densities(radical, tmp_path):
     alpha, beta = np.asarray(problem.density_matrix(solution.orbitals))
     for spin, density in [(None, alpha + beta), ("alpha", alpha), ("beta", beta)]:
         atoms, points, values = gaussian_cube(tmp_path / "a.cube", *radical, spin=spin)
-        functions = problem.origin.value.mean_field.mol.eval_gto("GTOval", points)
+        functions = problem.origin.mean_field.mol.eval_gto("GTOval", points)
         np.testing.assert_allclose(values, np.sum(functions @ density * functions, 1), atol=5e-5)
     assert atoms.numbers.tolist() == [8, 1, 0]
 

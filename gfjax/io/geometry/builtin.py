@@ -14,6 +14,7 @@ from gfjax.io.text import read_text
 from gfjax.molecule import ATOMIC_NUMBERS
 
 _ALIASES = {"water": "H2O", "benzene": "C6H6"}
+_NOBELIUM = 102  # the last element whose spin ASE knows
 _G2: dict[str, Any] = g2.data
 _NAMES = (*_G2, *_ALIASES, "c60", "aspirin")
 
@@ -45,7 +46,8 @@ def builtin_frame(name: str) -> Frame:
         atoms = Atoms(entry["symbols"], entry["positions"], magmoms=entry["magmoms"])
         frame = frame_of_atoms(atoms)
     else:
-        spin = int(ground_state_magnetic_moments[ATOMIC_NUMBERS[name]])
+        number = ATOMIC_NUMBERS[name]
+        spin = int(ground_state_magnetic_moments[number]) if number <= _NOBELIUM else number % 2
         frame = Frame([Site(name, False, (0.0, 0.0, 0.0))], default_spin=spin)
     frame.unit = "angstrom"
     return frame
