@@ -28,7 +28,7 @@ class _Snapshot(eqx.Module):
     program: Program = eqx.field(static=True)
 
     def fits(self, arrays: list[Array]) -> bool:
-        traced: list[Any] = [variable.aval for variable in self.program.jaxpr.invars]
+        traced = self.program.inputs[len(self.constants) :]
         return [(x.shape, x.dtype) for x in arrays] == [(x.shape, x.dtype) for x in traced]
 
 
@@ -50,7 +50,7 @@ class CustomProblem(Problem):
         snapshot = self.snapshot
         arrays = jax.tree.leaves(eqx.filter((self.fn, u, self.args), eqx.is_array))
         if snapshot.fits(arrays):
-            (value,) = jax.core.eval_jaxpr(snapshot.program.jaxpr, snapshot.constants, *arrays)
+            value = snapshot.program(*snapshot.constants, *arrays)
         else:  # another precision or shape
             value = self.fn(u, self.args)
         return {"energy": jnp.asarray(value, u.dtype)}
@@ -107,7 +107,7 @@ def _trace(fn: Callable[[Orbitals, Any], Scalar], u: Orbitals, args: Any) -> _Sn
     if getattr(value, "shape", None) != () or jnp.issubdtype(value, jnp.complexfloating):
         found = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", value)
         raise InputError(f"fn returns {found}; make it return one real number.")
-    return _Snapshot(tuple(map(jnp.asarray, closed.consts)), Program(closed.jaxpr))
+    return _Snapshot(tuple(map(jnp.asarray, closed.consts)), Program(closed))
 
 
 def _check_invariance(energy: Callable[[np.ndarray], float], u: np.ndarray) -> None:

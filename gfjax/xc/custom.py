@@ -44,7 +44,7 @@ class CustomFunction(eqx.Module):
             )(numbers, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
 
         closed = _trace_one_point(trace, self.name)
-        self.program = Program(closed.jaxpr)
+        self.program = Program(closed)
         self.parameters = (*map(_strongly_typed, closed.consts), *jax.tree.leaves(numbers))
 
     def __call__(
@@ -55,15 +55,11 @@ class CustomFunction(eqx.Module):
         return jnp.where(is_occupied, energy.reshape(rho.shape[1:]), 0).astype(rho.dtype)
 
     def _at_point(self, *point: Float[Array, ""]) -> Float[Array, ""]:
-        jaxpr = self.program.jaxpr
-        types: list[Any] = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
         values = [
             (x if x.dtype == traced.dtype else x.astype(traced.dtype)).reshape(traced.shape)
-            for x, traced in zip((*self.parameters, *point), types, strict=True)
+            for x, traced in zip((*self.parameters, *point), self.program.inputs, strict=True)
         ]
-        split = len(jaxpr.constvars)
-        (energy,) = jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
-        return jnp.reshape(energy, ())
+        return jnp.reshape(self.program(*values), ())
 
 
 def _safe_arguments(
