@@ -12,11 +12,11 @@ from gfjax.gaussian.buffers import adopt, round_up, zeros
 from gfjax.gaussian.quadrature import CartesianBasis, Quadrature, RecomputedStream, StoredStream
 
 STREAMS = 4
-BLOCK = 128  # points; a block of values then stays in cache between its two products
+BLOCK = 320  # points: few enough to stay in cache, enough for XLA to share a product among cores
 _NEGLIGIBLE = 1e-10  # bound on the L² norm, over a block, of a function that is left out
 _WIDTH_MULTIPLE = 8
 _UNSCREENED = 64  # up to so many functions, shapes that ignore the geometry are worth more
-_BLOCKS_AT_A_TIME = 16
+_BLOCKS_AT_A_TIME = 6
 
 
 def build_quadrature(
@@ -37,8 +37,7 @@ def build_quadrature(
         functions, is_real = _padded_lists(by_function[blocks])
         budget -= 8 * functions.size * BLOCK * (4 if gradient else 1)
         if budget >= 0:
-            values = _basis_values(mol, points[blocks], functions, is_real, gradient)
-            stored.append(StoredStream(adopt(functions), adopt(values)))
+            stored.append(_stored_stream(mol, points[blocks], functions, is_real, gradient))
         else:
             by_cartesian = np.repeat(reaches[blocks], np.diff(mol.ao_loc_nr(cart=True)), axis=1)
             cartesians, is_real = _padded_lists(by_cartesian)
@@ -95,18 +94,18 @@ def _padded_lists(
     return indices.astype(np.int32), np.take_along_axis(chosen, indices, axis=1)
 
 
-def _basis_values(
+def _stored_stream(
     mol: gto.Mole,
     points: Float[np.ndarray, "blocks block 3"],
     functions: Int[np.ndarray, "blocks width"],
     is_real: Bool[np.ndarray, "blocks width"],
     gradient: bool,
-) -> Float[np.ndarray, "blocks width components block"]:
+) -> StoredStream:
     components = 4 if gradient else 1
     name = f"GTOval_{'cart' if mol.cart else 'sph'}_deriv{int(gradient)}"
-    values = zeros(*functions.shape, components, BLOCK)
-    # Row (component, function, block) of PySCF's output goes to [block, function, component].
-    rows = functions[:, :, None] + mol.nao_nr() * np.arange(components)
+    values, slopes = (zeros(len(points), n, functions.shape[1], BLOCK) for n in (1, components - 1))
+    # Row (component, function, block) of PySCF's output goes to [block, component, function].
+    rows = functions[:, None] + mol.nao_nr() * np.arange(components)[:, None]
 
     def fill(starts: range) -> None:
         scratch = np.empty(components * mol.nao_nr() * _BLOCKS_AT_A_TIME * BLOCK)
@@ -116,15 +115,16 @@ def _basis_values(
                 count = len(points[blocks])
                 mol.eval_gto(name, points[blocks].reshape(-1, 3), out=scratch)
                 wanted = rows[blocks] * count + np.arange(count)[:, None, None]
-                scratch.reshape(-1, BLOCK).take(wanted, axis=0, out=values[blocks], mode="clip")
-                values[blocks][~is_real[blocks]] = 0
+                for out, part in ((values[blocks], wanted[:, :1]), (slopes[blocks], wanted[:, 1:])):
+                    scratch.reshape(-1, BLOCK).take(part, axis=0, out=out, mode="clip")
+                    out.swapaxes(1, 2)[~is_real[blocks]] = 0
 
     # Threads of our own, because copying and first touching the memory cost more than PySCF's part.
     starts, threads = range(0, len(points), _BLOCKS_AT_A_TIME), lib.num_threads()
     share = -(-len(starts) // threads)
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(fill, (starts[i : i + share] for i in range(0, len(starts), share))))
-    return values
+    return StoredStream(adopt(functions), adopt(values[:, 0]), adopt(slopes) if gradient else None)
 
 
 def _cartesian_basis(mol: gto.Mole) -> CartesianBasis:

@@ -19,18 +19,21 @@ from gfjax.problem import spin_densities
 from gfjax.xc import Functional
 
 Index = Int[Array, ""]
+Values = Float[Array, "width points"]
+Products = Float[Array, "spin components points"]
 
 
 class StoredStream(eqx.Module):
     """Basis values, and for a GGA their three derivatives, held in memory."""
 
     functions: Int[Array, "blocks width"]
-    values: Float[Array, "blocks width components points"]
+    values: Float[Array, "blocks width points"]
+    slopes: Float[Array, "blocks 3 width points"] | None
 
-    def orbitals(
-        self, c: Float[Array, "functions k"], block: Index
-    ) -> Float[Array, "k components points"]:
-        return _contract(_row(c, _row(self.functions, block)), _row(self.values, block))
+    def products(self, c: Coefficients, block: Index) -> Products:
+        slopes = None if self.slopes is None else _row(self.slopes, block)
+        rows = [_row(spin, _row(self.functions, block)) for spin in c]
+        return _products(rows, _row(self.values, block), slopes)
 
 
 class CartesianBasis(eqx.Module):
@@ -45,7 +48,7 @@ class CartesianBasis(eqx.Module):
 
     def values(
         self, chosen: Int[Array, " width"], points: Float[Array, "3 points"], gradient: bool
-    ) -> list[Float[Array, "width points"]]:
+    ) -> list[Values]:
         """The values and any derivatives, kept apart because XLA does not vectorise their stack."""
         centres, powers = (_row(a, chosen).T[..., None] for a in (self.centres, self.powers))
         x = [points[k] - centres[k] for k in range(3)]
@@ -65,9 +68,7 @@ class CartesianBasis(eqx.Module):
                 components.append(lowered * others * radial + angular * slope * x[k])
         return components
 
-    def _power(
-        self, x: Float[Array, "width points"], power: Int[Array, "width 1"]
-    ) -> Float[Array, "width points"]:
+    def _power(self, x: Values, power: Int[Array, "width 1"]) -> Values:
         factors = (jnp.where(power > k, x, 1) for k in range(self.max_power))
         return functools.reduce(jnp.multiply, factors, jnp.ones_like(x))
 
@@ -79,13 +80,13 @@ class RecomputedStream(eqx.Module):
     is_real: Float[Array, "blocks width"]  # 0 for padding
     points: Float[Array, "blocks 3 points"]
 
-    def orbitals(
-        self, c: Float[Array, "cartesians k"], block: Index, basis: CartesianBasis, gradient: bool
-    ) -> Float[Array, "k components points"]:
+    def products(
+        self, c: Coefficients, block: Index, basis: CartesianBasis, gradient: bool
+    ) -> Products:
         chosen = _row(self.cartesians, block)
-        components = basis.values(chosen, _row(self.points, block), gradient)
-        rows = _row(c, chosen) * _row(self.is_real, block)[:, None]
-        return jnp.stack([rows.T @ values for values in components], axis=1)
+        values, *slopes = basis.values(chosen, _row(self.points, block), gradient)
+        rows = [_row(spin, chosen) * _row(self.is_real, block)[:, None] for spin in c]
+        return _products(rows, values, slopes or None)
 
 
 class Quadrature(eqx.Module):
@@ -96,41 +97,48 @@ class Quadrature(eqx.Module):
     used: Index | None = None  # if given, later blocks are padding and are skipped
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
-        columns = jnp.concatenate(list(c), axis=1)
-        cartesian = None if self.basis is None else self.basis.to_basis @ columns
-        inputs = (self, functional, columns, cartesian, occupation)
-        term = functools.partial(_block_energy, spins=len(c))
-        return sum_over_blocks(term, inputs, len(self.weights) if self.used is None else self.used)
+        cartesian = None if self.basis is None else self.basis.to_basis @ c
+        inputs = (self, functional, c, cartesian, occupation)
+        count = len(self.weights) if self.used is None else self.used
+        return sum_over_blocks(_block_energy, inputs, count)
 
 
 def _block_energy(
-    inputs: tuple[Quadrature, Functional, Array, Array | None, Scalar], block: Index, spins: int
+    inputs: tuple[Quadrature, Functional, Coefficients, Coefficients | None, Scalar], block: Index
 ) -> Scalar:
     grid, functional, c, cartesian, occupation = inputs
     gradient = functional.needs_gradient
     # Checkpoints keep copies of the basis values out of what a linearisation stores.
     fresh = functools.partial(jax.checkpoint, prevent_cse=False)
-    orbitals = [fresh(StoredStream.orbitals)(stream, c, block) for stream in grid.stored]
-    recompute = fresh(functools.partial(RecomputedStream.orbitals, gradient=gradient))
-    orbitals += [recompute(stream, cartesian, block, grid.basis) for stream in grid.recomputed]
-    products = jnp.stack([_products(psi, spins) for psi in orbitals], axis=2)
-    density = spin_densities(products, occupation)
+    products = [fresh(StoredStream.products)(stream, c, block) for stream in grid.stored]
+    recompute = fresh(functools.partial(RecomputedStream.products, gradient=gradient))
+    products += [recompute(stream, cartesian, block, grid.basis) for stream in grid.recomputed]
+    density = spin_densities(jnp.stack(products, axis=2), occupation)
     per_volume = functional.energy_density(density[:, 0], 2 * density[:, 1:] if gradient else None)
     return jnp.sum(_row(grid.weights, block) * per_volume)
 
 
 def _products(
-    psi: Float[Array, "k components points"], spins: int
-) -> Float[Array, "spin components points"]:
-    """Σᵢ ψᵢ ψᵢ and Σᵢ ψᵢ ∇ψᵢ for each spin block."""
-    psi = psi.reshape(spins, -1, *psi.shape[1:])
-    return jnp.sum(psi[:, :, :1] * psi, axis=1)
+    rows: list[Float[Array, "width orbitals"]],
+    values: Values,
+    slopes: Float[Array, "3 width points"] | list[Values] | None,
+) -> Products:
+    """Σᵢ ψᵢ ψᵢ and Σᵢ ψᵢ ∇ψᵢ for each spin block.
 
+    The second is taken as Σ_μ (C ψ)_μ ∇φ_μ, in one matrix product where ∇ψ would need three.
+    """
 
-def _contract(
-    c: Float[Array, "width k"], values: Float[Array, "width components points"]
-) -> Float[Array, "k components points"]:
-    return (c.T @ values.reshape(len(values), -1)).reshape(c.shape[1], *values.shape[1:])
+    def of_spin(c: Float[Array, "width orbitals"]) -> Float[Array, "components points"]:
+        psi = c.T @ values
+        square = jnp.sum(psi * psi, axis=0, keepdims=True)
+        if slopes is None:
+            return square
+        weighted = c @ psi
+        if isinstance(slopes, list):
+            return jnp.vstack([square, *(jnp.sum(weighted * slope, axis=0) for slope in slopes)])
+        return jnp.vstack([square, jnp.sum(weighted * slopes, axis=1)])
+
+    return jnp.stack([of_spin(c) for c in rows])
 
 
 def _row(array: Array, index: Array) -> Array:

@@ -168,10 +168,11 @@ def test_plane_waves_that_share_a_cell():
 
 
 def test_vmap_makes_no_copy_of_the_basis_values():
-    problems = gfjax.stack([small(name, "lda", basis="def2-svp") for name in ("H2O", "LiH")])
+    settings = {"basis": "def2-svp", "grid_level": 1}  # many blocks, so that one is a small part
+    problems = gfjax.stack([small(name, "lda", **settings) for name in ("H2O", "LiH")])
     gradient = jax.jit(jax.vmap(lambda p: p.gradient(p.initial_orbitals)))
     scratch = gradient.lower(problems).compile().memory_analysis().temp_size_in_bytes
-    assert scratch < sum(stream.values.nbytes for stream in problems.quadrature.stored) / 2
+    assert scratch < sum(x.nbytes for x in jax.tree.leaves(problems.quadrature.stored)) / 2
 
 
 def test_solve_many_pads_into_one_program(monkeypatch):
