@@ -25,7 +25,8 @@ XC = "lda,vwn"
 FULL = {"molecule": "C6H6", "cell": 22.5, "ecut": 20.0, "grid": 96, "large": "C60"}
 TINY = {"molecule": "H2", "cell": 8.0, "ecut": 5.0, "grid": 18, "large": "CH4"}
 GRADIENT_TOLERANCE = 3e-5  # the energy error is a few times its square
-ENERGY_TOLERANCE = 1e-8  # Ha; pw.x's estimated error, and eminus's change per step
+ENERGY_TOLERANCE = 1e-8  # Ha; pw.x's estimated error
+EMINUS_TOLERANCE = 1e-9  # Ha; its change per step, which is about a tenth of its error
 SAME_ENERGY = 1e-7  # Ha; no ratio is reported for a code that ends further off than this
 MEMORY_STEPS = 3
 
@@ -69,7 +70,7 @@ def eminus_job(case):
     positions = eminus.units.ang2bohr(atoms.positions)
     cell = eminus.Atoms(list(atoms.symbols), positions, case["ecut"], case["cell"], verbose=0)
     cell.s = [case["grid"]] * 3
-    scf = eminus.SCF(cell, xc=XC, etol=ENERGY_TOLERANCE, opt={"auto": 1000})
+    scf = eminus.SCF(cell, xc=XC, etol=EMINUS_TOLERANCE, opt={"auto": 1000})
     energy = float(scf.run())
     if not scf.is_converged:
         raise RuntimeError("eminus did not converge")
@@ -139,7 +140,7 @@ def time_eminus(case, _repeats):
     runs = {n: in_process(eminus_job, case, threads=n) for n in sorted({1, os.cpu_count()})}
     best = min(runs, key=lambda n: runs[n]["process_seconds"])
     return runs[best] | {
-        "tolerance": ENERGY_TOLERANCE,
+        "tolerance": EMINUS_TOLERANCE,
         "threads": best,
         "version": importlib.metadata.version("eminus"),
         "seconds_by_threads": {n: run["process_seconds"] for n, run in runs.items()},
