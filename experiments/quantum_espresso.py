@@ -34,6 +34,7 @@ LOOPBACK = ("--mca", "btl", "self,vader", "--mca", "oob_tcp_if_include", "lo")
 class Result:
     energy: float  # Ha, with `correction` included
     correction: float  # Ha, from PZ to modified PZ; otherwise zero
+    ewald: float  # Ha, the ions' part of `energy`
     seconds: float  # wall time of the whole mpirun process
     iterations: int
     version: str
@@ -127,8 +128,9 @@ def run(molecule: Molecule, ecut, xc="lda,vwn", fft_shape=None, *, threshold=5e-
             density = _read_density(directory / "pwscf.save/charge-density.dat", grid)
             correction = _pz_mod_minus_pz(density, abs(np.linalg.det(molecule.cell)))
     energy = float(re.search(r"!\s+total energy\s+=\s+(\S+) Ry", output)[1]) / 2
+    ewald = float(re.search(r"ewald contribution\s+=\s+(\S+) Ry", output)[1]) / 2
     version = re.search(r"Program PWSCF v\.(\S+)", output)[1]
-    return Result(energy + correction, correction, seconds, int(converged[1]), version)
+    return Result(energy + correction, correction, ewald, seconds, int(converged[1]), version)
 
 
 def _read_density(path: Path, grid) -> np.ndarray:
