@@ -72,8 +72,8 @@ def run_gfjax(names: Sequence[str], with_vmap: bool) -> Result:
     import pyscf.dft  # noqa: F401  (imports are not timed)
 
     import gfjax
-    from gfjax.compiling import jit
-    from gfjax.studies.buckets import Job, grouped
+    from gfjax._support.compiling import jit
+    from gfjax.batch.buckets import Job, grouped
 
     flow, solve_many = gfjax.Flow(direction=gfjax.LBFGS()), gfjax.solve_many
     solve_stack = jit(jax.vmap(gfjax.solve))

@@ -5,8 +5,8 @@ from paper import ROOT
 from pyscf.pbc import gto
 from side_by_side import save
 
-from gfjax.io.config import read_config
-from gfjax.studies.problems import make_problem
+from gfjax.runs.config import read_config
+from gfjax.runs.problems import make_problem
 
 if __name__ == "__main__":
     config = read_config(ROOT / "configs" / "paper-c60.toml")

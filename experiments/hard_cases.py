@@ -12,7 +12,7 @@ from side_by_side import mean_field, save
 
 import gfjax
 
-CASES = Path(__file__).parent.parent / "tests" / "gaussian" / "data" / "hard-cases.json"
+CASES = Path(__file__).parent.parent / "tests" / "dft" / "gaussian" / "data" / "hard-cases.json"
 
 
 def compare(case):

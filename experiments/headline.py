@@ -4,7 +4,7 @@ import json
 
 from side_by_side import RESULTS
 
-from gfjax.plot import new_figure, save_figure
+from gfjax.plot.convergence import new_figure, save_figure
 
 
 def ratios():

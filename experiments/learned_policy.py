@@ -22,9 +22,9 @@ import gfjax
 from gfjax.cli import main as command
 from gfjax.cli.train import problems_of, read_training_config
 from gfjax.flow.policies import RECENT
-from gfjax.io import storage
-from gfjax.studies.quadratic import QuadraticModel, padded_alike
-from gfjax.studies.updates import Examples, validate
+from gfjax.learn.quadratic import QuadraticModel, padded_alike
+from gfjax.learn.updates import Examples, validate
+from gfjax.runs import storage
 
 ROOT = Path(__file__).resolve().parents[1]
 TOL, MAX_STEPS, GRID_LEVEL, FINALISTS = 1e-6, 20_000, 0, 3

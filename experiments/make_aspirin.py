@@ -2,7 +2,7 @@
 
 Needs RDKit, which gfjax does not depend on:
 
-    python experiments/make_aspirin.py > gfjax/io/geometry/data/aspirin.xyz
+    python experiments/make_aspirin.py > gfjax/geometry/data/aspirin.xyz
 """
 
 import rdkit

@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 import quantum_espresso
 
-from gfjax.io.config import read_config
-from gfjax.io.registry import make_flow
-from gfjax.plot import new_figure, save_figure
-from gfjax.studies.problems import make_problem
-from gfjax.studies.runner import result_of, run_flow
+from gfjax.plot.convergence import new_figure, save_figure
+from gfjax.runs.config import read_config
+from gfjax.runs.problems import make_problem
+from gfjax.runs.runner import result_of, run_flow
+from gfjax.runs.schemes import make_flow
 
 ROOT = Path(__file__).resolve().parent.parent
 CONFIGS = [ROOT / "configs" / f"paper-{name}.toml" for name in ("benzene", "aspirin", "c60")]

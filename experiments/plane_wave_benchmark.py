@@ -40,7 +40,7 @@ def atoms_of(case):
 def molecule_of(case):
     import numpy as np
 
-    from gfjax.molecule import BOHR, Molecule
+    from gfjax.geometry.molecule import BOHR, Molecule
 
     atoms = atoms_of(case)
     cell = case["cell"] * np.eye(3)

@@ -21,9 +21,9 @@ import numpy as np
 from ase.data import atomic_numbers
 from scipy.io import FortranFile
 
-from gfjax.errors import InputError
-from gfjax.molecule import Molecule
-from gfjax.planewave.gth import load_pseudopotential
+from gfjax._support.errors import InputError
+from gfjax.dft.pseudo.gth import load_pseudopotential
+from gfjax.geometry.molecule import Molecule
 
 FUNCTIONALS = {"lda,vwn": "sla+vwn", "lda,pz": "sla+pz", "lda,pz_mod": "sla+pz"}
 TABLE = "gth-pade"

@@ -34,8 +34,8 @@ def geometry(name):
     """Atoms in ångström, and the spin. "waterN" is N molecules on a cubic lattice of 3 Å."""
     import numpy as np
 
-    from gfjax.io.geometry import load_molecule
-    from gfjax.molecule import BOHR
+    from gfjax.geometry import load_molecule
+    from gfjax.geometry.molecule import BOHR
 
     if not name.startswith("water"):
         molecule = load_molecule(name)

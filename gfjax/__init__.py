@@ -9,10 +9,10 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
 _PUBLIC = {
-    "api": ("gaussian_problem", "plane_wave_problem"),
-    "calculator": ("Calculator",),
+    "dft.constructors": ("gaussian_problem", "plane_wave_problem"),
+    "interop.calculator": ("Calculator",),
     "custom": ("from_energy",),
-    "errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
+    "_support.errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
     "flow.directions": ("Gradient", "LBFGS", "Preconditioned"),
     "flow.learned": ("LearnedPolicy", "NetworkPolicy", "Schedule"),
     "flow.mappings": (
@@ -29,18 +29,18 @@ _PUBLIC = {
     "flow.solution": ("Solution",),
     "flow.solve": ("solve",),
     "flow.unroll": ("unroll",),
-    "gaussian.handover": ("to_pyscf",),
-    "gaussian.mirror": ("from_pyscf",),
-    "io.export": ("write_cube", "write_molden"),
-    "io.policy": ("load_policy", "save_policy"),
-    "io.sweep_folder": ("load_sweep",),
-    "plot": ("plot_convergence",),
-    "studies.batch": ("solve_many", "stack"),
-    "studies.sharding": ("shard",),
-    "studies.sweep.driver": ("sweep",),
-    "studies.training": ("train",),
-    "sweep_plot": ("plot_sweep",),
-    "xc": ("Functional",),
+    "interop.handover": ("to_pyscf",),
+    "interop.mirror": ("from_pyscf",),
+    "interop.export": ("write_cube", "write_molden"),
+    "runs.policy": ("load_policy", "save_policy"),
+    "sweeps.sweep_folder": ("load_sweep",),
+    "plot.convergence": ("plot_convergence",),
+    "batch.many": ("solve_many", "stack"),
+    "batch.sharding": ("shard",),
+    "sweeps.driver": ("sweep",),
+    "learn.training": ("train",),
+    "plot.sweeps": ("plot_sweep",),
+    "dft.xc": ("Functional",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 _PUBLIC_MODULES = ("manifold",)
@@ -54,7 +54,7 @@ else:
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PUBLIC_MODULES:
+    if name in (*_PUBLIC_MODULES, "errors", "xc"):
         return importlib.import_module(f"gfjax.{name}")
     if name not in _HOME:
         raise AttributeError(f"module 'gfjax' has no attribute {name!r}")

@@ -11,11 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from gfjax.errors import GfjaxWarning, InputError
+from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.programs import Program, first_line
+from gfjax._support.trees import cast, full_precision, is_traced
 from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem, check_orthonormal, require_float64
-from gfjax.programs import Program, first_line
-from gfjax.trees import cast, full_precision, is_traced
 
 
 class _Snapshot(eqx.Module):

@@ -9,15 +9,18 @@ import gfjax
 
 PACKAGE = Path(gfjax.__file__).parent
 LAYERS = [
-    {"__init__", "errors", "trees", "compiling", "programs", "memory", "molecule"},
-    {"manifold"},
-    {"problem", "blocks"},
+    {"__init__", "_support"},
+    {"manifold", "errors"},
+    {"problem"},
     {"flow", "custom"},
-    {"xc"},
-    {"gaussian", "planewave"},
-    {"io", "plot", "sweep_plot"},
-    {"api"},
-    {"studies", "calculator"},
+    {"geometry"},
+    {"dft"},
+    {"batch", "xc"},
+    {"runs"},
+    {"interop"},
+    {"learn"},
+    {"sweeps"},
+    {"plot"},
     {"cli", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gfjax
-from gfjax.compiling import jit
+from gfjax._support.compiling import jit
 from gfjax.flow.loop import advance, begin
 from gfjax.flow.solution import solution_of
 

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import gfjax
+from gfjax._support.errors import InputError, suggestion
 from gfjax.cli.terminal import say, tidy_warnings
-from gfjax.errors import InputError, suggestion
 
 # Each is a module here, with a one-line docstring, EXAMPLES, add_arguments(parser) and
 # execute(arguments), which returns the exit status.

@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-from gfjax.errors import InputError
+from gfjax._support.errors import InputError
 
 EXAMPLES = """\
 examples:
@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gfjax.io.run_folder import read_history
-    from gfjax.io.sweep_folder import is_sweep
-    from gfjax.plot import COLUMNS, plot_histories, save_figure
+    from gfjax.plot.convergence import COLUMNS, plot_histories, save_figure
+    from gfjax.runs.run_folder import read_history
+    from gfjax.sweeps.sweep_folder import is_sweep
 
     if arguments.reference is not None and not math.isfinite(arguments.reference):
         raise InputError(f"--reference is {arguments.reference}; give a finite energy in Ha.")
@@ -47,8 +47,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _plot_sweep(folders: list[Path], arguments: argparse.Namespace) -> int:
-    from gfjax.io.sweep_folder import load_sweep
-    from gfjax.sweep_plot import save_figures
+    from gfjax.plot.sweeps import save_figures
+    from gfjax.sweeps.sweep_folder import load_sweep
 
     if len(folders) > 1:
         raise InputError("A sweep has figures of its own; give its folder alone.")

@@ -7,12 +7,12 @@ import os
 import sys
 from pathlib import Path
 
+from gfjax._support.errors import InputError
 from gfjax.cli.cache import compilation_cache
 from gfjax.cli.summary import summary
-from gfjax.errors import InputError
-from gfjax.io.config import PROBLEM_KEYS, RUN, SOLVER_KEYS, check_problem, flag_of, read_config
-from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES, SCHEMES, make_flow
-from gfjax.io.schema import Checker, Table
+from gfjax.runs.config import PROBLEM_KEYS, RUN, SOLVER_KEYS, check_problem, flag_of, read_config
+from gfjax.runs.schema import Checker, Table
+from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES, SCHEMES, make_flow
 
 EXAMPLES = """\
 examples:
@@ -79,7 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gfjax.io import run_folder, storage
+    from gfjax.runs import run_folder, storage
 
     config = configure(arguments)
     folder = Path(os.path.expanduser(config["output"])) if "output" in config else None
@@ -116,10 +116,10 @@ def _flags(arguments: argparse.Namespace, rules: Table) -> Table:
 
 
 def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) -> Table:
-    from gfjax.io import run_folder, storage
-    from gfjax.io.checkpoint import describe_flow, describe_problem, read_checkpoint
-    from gfjax.studies.problems import make_problem
-    from gfjax.studies.runner import result_of, run_flow
+    from gfjax.runs import run_folder, storage
+    from gfjax.runs.checkpoint import describe_flow, describe_problem, read_checkpoint
+    from gfjax.runs.problems import make_problem
+    from gfjax.runs.runner import result_of, run_flow
 
     flow = make_flow(config)
     if folder is not None and folder.is_dir():

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from gfjax.io.registry import DEFAULT_SCHEME, FLOW_TABLES
-from gfjax.io.schema import Table
+from gfjax.runs.schema import Table
+from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES
 
 
 def summary(result: Table, config: Table) -> str:
@@ -35,7 +35,7 @@ def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
     spin = "unrestricted" if problem["unrestricted"] else "restricted"
     state = f"charge {problem['charge']}, spin {problem['spin']}, {spin}"
     size = problem["basis_functions"]
-    if "ecut" in problem:
+    if problem["discretisation"] == "plane_wave":
         model = {
             "basis": f"{size} plane waves up to {problem['ecut']:g} Ha",
             "cell": " x ".join(f"{row[i]:.3f}" for i, row in enumerate(problem["cell_bohr"]))

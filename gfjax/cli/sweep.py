@@ -40,14 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gfjax.studies.sweep.config import read_sweep_config
+    from gfjax.sweeps.config import read_sweep_config
 
     config = read_sweep_config(arguments.config)  # a misspelt key need not wait for JAX
 
-    from gfjax.io.sweep_folder import TABLE, printable
-    from gfjax.studies.sweep.driver import sweep
-    from gfjax.studies.sweep.plan import plan
-    from gfjax.sweep_plot import save_figures
+    from gfjax.plot.sweeps import save_figures
+    from gfjax.sweeps.driver import sweep
+    from gfjax.sweeps.plan import plan
+    from gfjax.sweeps.sweep_folder import TABLE, printable
 
     if arguments.dry_run:
         tasks = plan(config)
@@ -82,7 +82,7 @@ def execute(arguments: argparse.Namespace) -> int:
 @contextlib.contextmanager
 def _stoppable() -> Iterator[None]:
     """On Ctrl-C or SIGTERM, let the sweep write its table, and say how to go on."""
-    from gfjax.studies.runner import Interrupted
+    from gfjax.runs.runner import Interrupted
 
     def stop(number: int, _frame: object) -> None:
         raise Interrupted("Stopped. What had finished is saved; go on with --resume.", number)

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from gfjax.errors import GfjaxWarning
+from gfjax._support.errors import GfjaxWarning
 
 
 def say(message: str) -> None:

@@ -9,10 +9,21 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gfjax._support.errors import InputError
 from gfjax.cli.cache import compilation_cache
-from gfjax.errors import InputError
-from gfjax.io.config import PROBLEM_KEYS, check_problem, locate_molecule, read_config
-from gfjax.io.schema import NAME, PATH, POSITIVE, Choice, Part, Schema, Table, Value, one_of, whole
+from gfjax.runs.config import PROBLEM_KEYS, check_problem, locate_molecule, read_config
+from gfjax.runs.schema import (
+    NAME,
+    PATH,
+    POSITIVE,
+    Choice,
+    Part,
+    Schema,
+    Table,
+    Value,
+    one_of,
+    whole,
+)
 
 if TYPE_CHECKING:
     from gfjax.flow.scheme import Flow
@@ -75,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gfjax.io import training_folder
+    from gfjax.learn import training_folder
 
     config = read_training_config(arguments.config)
     if not (output := arguments.output or config.get("output")):
@@ -83,7 +94,7 @@ def execute(arguments: argparse.Namespace) -> int:
     folder = Path(os.path.expanduser(output))
     training_folder.check_folder(folder, arguments.resume, arguments.overwrite)
     with contextlib.redirect_stdout(sys.stderr), compilation_cache():
-        from gfjax.studies.training import train
+        from gfjax.learn.training import train
 
         flow = _flow(config)
         try:
@@ -126,8 +137,8 @@ def read_training_config(path: str | os.PathLike[str]) -> Table:
 
 def problems_of(config: Table, key: str) -> list["Problem"]:
     """Each molecule of that list, with each functional and in each basis."""
-    from gfjax.studies.problems import make_problem
-    from gfjax.xc import resolve_functional
+    from gfjax.dft.xc import resolve_functional
+    from gfjax.runs.problems import make_problem
 
     given = config["problem"]
     lists = {name: given[name] for name in ("xc", "basis") if isinstance(given.get(name), list)}

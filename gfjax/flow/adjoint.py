@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from gfjax.errors import ConvergenceWarning
+from gfjax._support.errors import ConvergenceWarning
+from gfjax._support.trees import full_precision, ratio
 from gfjax.manifold import Orbitals, Scalar, inner, norm
 from gfjax.problem import Operator, Point, Problem
-from gfjax.trees import full_precision, ratio
 
 MAX_ITERATIONS = 1000
 

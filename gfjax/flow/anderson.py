@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
-from gfjax.trees import ratio
 
 _MEMORY = 20
 _DIVERGED = 1e6  # growth of the residual at which the iteration gives up

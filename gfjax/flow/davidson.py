@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
 from gfjax.problem import Operator
-from gfjax.trees import ratio
 
 _SUBSPACE, _KEPT = 20, 6
 _MAX_PRODUCTS = 1000

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.parameters import Number, count, positive
+from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
-from gfjax.flow.parameters import Number, count, positive
 from gfjax.manifold import Orbitals, Scalar, inner, norm, project
 from gfjax.problem import Point, Problem
-from gfjax.trees import ratio
 
 
 class Direction(eqx.Module):

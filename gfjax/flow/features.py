@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from gfjax._support.trees import ratio
 from gfjax.flow.policies import RECENT, StepInfo
-from gfjax.trees import ratio
 
 CANDIDATES, FEATURES = 16, 88
 LONG, SHORT, LEAST_OF_FIVE = 0, 1, 4  # places among the candidates

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from gfjax.flow.cayley import cayley_step
-from gfjax.manifold import Orbitals, Scalar
+from gfjax.manifold import Orbitals, Scalar, cayley_step
 from gfjax.problem import Operator, Problem
 
 

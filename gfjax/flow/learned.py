@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gfjax.errors import InputError
+from gfjax._support.errors import InputError
+from gfjax._support.parameters import Number, count, positive
 from gfjax.flow.features import (
     CANDIDATES,
     FEATURES,
@@ -17,7 +18,6 @@ from gfjax.flow.features import (
     observe,
     secants_of,
 )
-from gfjax.flow.parameters import Number, count, positive
 from gfjax.flow.policies import RECENT, StepInfo, StepPolicy
 from gfjax.manifold import Scalar
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from gfjax._support.trees import when
 from gfjax.flow.scheme import Flow
 from gfjax.flow.stability import Stability, check_and_escape, resolution, unchecked
 from gfjax.flow.status import Code
 from gfjax.flow.step import Record, State, attempt, initial_state
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
-from gfjax.trees import when
 
 # Called on the host after each attempt, with the step count, its record and whether it stood.
 Reporter = Callable[[Int[Array, ""], Record, Bool[Array, ""]], None]

@@ -4,8 +4,8 @@ import abc
 
 import equinox as eqx
 
+from gfjax._support.parameters import Number, count, fraction, number, positive
 from gfjax.flow.field import Field
-from gfjax.flow.parameters import Number, count, fraction, number, positive
 from gfjax.manifold import Orbitals, Scalar
 
 

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from gfjax._support.trees import when
 from gfjax.flow.anderson import fixed_point
-from gfjax.flow.cayley import cayley_step
 from gfjax.flow.field import Field
 from gfjax.flow.mappings import ImplicitMapping, Mapping
-from gfjax.manifold import Orbitals, Scalar, norm
+from gfjax.manifold import Orbitals, Scalar, cayley_step, norm
 from gfjax.problem import Operator, Point
-from gfjax.trees import when
 
 _INNER_ITERATIONS = 80  # past this, a shorter step is cheaper
 _ADJOINT_ITERATIONS = 400

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax.errors import InputError
-from gfjax.flow.parameters import Number, count, fraction, number, positive
+from gfjax._support.errors import InputError
+from gfjax._support.parameters import Number, count, fraction, number, positive
+from gfjax._support.trees import ratio
 from gfjax.manifold import Scalar
-from gfjax.trees import ratio
 
 RECENT = 10  # how many iterates a policy can look back on
 

@@ -3,11 +3,11 @@
 import equinox as eqx
 import numpy as np
 
-from gfjax.errors import InputError
+from gfjax._support.errors import InputError
+from gfjax._support.trees import is_traced
 from gfjax.flow.directions import LBFGS, Direction, Gradient
 from gfjax.flow.mappings import Extrapolated, ImplicitMapping, Linear, Mapping
 from gfjax.flow.policies import Backtracking, BarzilaiBorwein, Fixed, StepPolicy, Zeta
-from gfjax.trees import is_traced
 
 
 class Flow(eqx.Module):

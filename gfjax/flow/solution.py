@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax.errors import ConvergenceWarning, GfjaxWarning
+from gfjax._support.errors import ConvergenceWarning, GfjaxWarning
+from gfjax._support.trees import is_traced
 from gfjax.flow.levels import eigenvalues
 from gfjax.flow.loop import Run
 from gfjax.flow.stability import Stability, occupied_levels
 from gfjax.flow.status import Code, Status
 from gfjax.manifold import Orbitals, Scalar, occupied
-from gfjax.trees import is_traced
 
 
 class History(eqx.Module):

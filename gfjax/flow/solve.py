@@ -6,19 +6,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from gfjax.compiling import jit
-from gfjax.errors import InputError
+from gfjax._support.compiling import jit
+from gfjax._support.errors import InputError
+from gfjax._support.parameters import Number, count, number, static
+from gfjax._support.trees import cast, full_precision, is_traced, stop_gradient
 from gfjax.flow import directions, mappings, policies
 from gfjax.flow.adjoint import stationary
 from gfjax.flow.loop import advance, begin
-from gfjax.flow.parameters import Number, count, number, static
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
 from gfjax.flow.solution import Solution, solution_of, trimmed, warn_about
 from gfjax.flow.status import Code
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem, check_orthonormal, require_float64
-from gfjax.trees import cast, full_precision, is_traced, stop_gradient
 
 MAX_STEPS = 5000
 

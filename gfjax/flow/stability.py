@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
 
-from gfjax.flow.cayley import cayley_step
+from gfjax._support.trees import select, when
 from gfjax.flow.davidson import Eigenpair, lowest_eigenpair
 from gfjax.flow.scheme import Flow
 from gfjax.flow.status import Code
 from gfjax.flow.step import State, energy_noise, initial_state
-from gfjax.manifold import Orbitals, Scalar, Square, norm, occupied, project
+from gfjax.manifold import Orbitals, Scalar, Square, cayley_step, norm, occupied, project
 from gfjax.problem import Point, Problem
-from gfjax.trees import select, when
 
 _MAX_ESCAPES = 40
 _LONGEST_ESCAPE, _ESCAPE_TRIALS = 0.8, 22

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from gfjax.errors import InputError, suggestion
-from gfjax.trees import is_traced
+from gfjax._support.errors import InputError, suggestion
+from gfjax._support.trees import is_traced
 
 
 class Code(enum.IntEnum):

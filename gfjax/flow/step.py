@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.trees import ratio, select, when
 from gfjax.flow.field import Field
 from gfjax.flow.move import Move, move, stay
 from gfjax.flow.policies import RECENT, Recent, StepInfo
@@ -18,7 +19,6 @@ from gfjax.flow.scheme import Flow
 from gfjax.flow.status import Code
 from gfjax.manifold import Orbitals, Scalar, inner, norm, orthogonality_error
 from gfjax.problem import Point, Problem
-from gfjax.trees import ratio, select, when
 
 _MAX_REJECTIONS = 30
 

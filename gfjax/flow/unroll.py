@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Int
 
-from gfjax.compiling import jit
+from gfjax._support.compiling import jit
+from gfjax._support.parameters import Number, count
+from gfjax._support.trees import full_precision, ratio, select, stop_gradient
 from gfjax.flow.loop import Run
 from gfjax.flow.move import stay
-from gfjax.flow.parameters import Number, count
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solution import Solution, solution_of
 from gfjax.flow.solve import prepared
@@ -19,7 +20,6 @@ from gfjax.flow.status import Code
 from gfjax.flow.step import Record, State, arrive, attempt, initial_state, leave
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
-from gfjax.trees import full_precision, ratio, select, stop_gradient
 
 _ONE_LEVEL = 32  # up to this many steps, every state is kept
 _NEVER = -1.0  # a tolerance that no gradient norm meets

@@ -15,10 +15,10 @@ from pyscf import gto, scf
 
 from gfjax.cli.cache import compilation_cache
 from gfjax.cli.summary import summary
-from gfjax.io import storage
-from gfjax.io.checkpoint import describe_problem, read_checkpoint
-from gfjax.io.run_folder import read_history
-from gfjax.studies.problems import make_problem
+from gfjax.runs import storage
+from gfjax.runs.checkpoint import describe_problem, read_checkpoint
+from gfjax.runs.problems import make_problem
+from gfjax.runs.run_folder import read_history
 
 # Steps this short take long enough for a signal to arrive in mid-run.
 CONFIG = """

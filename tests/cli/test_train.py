@@ -7,7 +7,7 @@ from pyscf.soscf.newton_ah import gen_g_hop_rhf
 
 import gfjax
 from gfjax.cli.train import read_training_config
-from gfjax.io.geometry import load_molecule
+from gfjax.geometry import load_molecule
 
 CONFIG = """\
 molecules = ["H2O"]

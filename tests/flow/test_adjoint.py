@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gfjax
-from gfjax.compiling import jit
+from gfjax._support.compiling import jit
 from tests.toys import central_difference, toy, toy_energy
 
 MATRIX, U0 = toy().args[0], toy().initial_orbitals

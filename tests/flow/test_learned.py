@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gfjax
-from gfjax.compiling import jit
+from gfjax._support.compiling import jit
 from gfjax.flow.features import CANDIDATES, ritz_steps, secants_of
 from gfjax.flow.policies import RECENT, Recent, StepInfo
 from tests.toys import column, follow, random_orbitals, toy

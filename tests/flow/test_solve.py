@@ -71,7 +71,7 @@ def test_nan_ends_the_run_with_the_last_good_orbitals(flow, solution):
         gfjax.Flow(gfjax.Verlet()),
     ],
 )
-@pytest.mark.filterwarnings("ignore::gfjax.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::gfjax.ConvergenceWarning")
 def test_counts_are_true_and_no_point_is_evaluated_twice(flow):
     seen = []
 

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import gfjax
-from gfjax.compiling import jit
+from gfjax._support.compiling import jit
 from tests.toys import approx, central_difference, column, follow, toy, toy_energy
 
 # Steps long enough for the ζ rule to fall back, and for backtracking to reject.

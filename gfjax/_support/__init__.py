@@ -1,0 +1,1 @@
+"""Small shared pieces: errors, pytree helpers, compilation, memory limits."""

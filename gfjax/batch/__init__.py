@@ -1,0 +1,1 @@
+"""Many problems at once: padding, buckets, `stack`, `solve_many` and `shard`."""

@@ -1,0 +1,133 @@
+"""Trailing zeros that give different problems one shape, and what they cannot reconcile."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from gfjax._support.buffers import adopt, zeros
+from gfjax._support.trees import is_traced
+from gfjax.dft.kohn_sham import KohnShamProblem
+from gfjax.problem import Problem
+
+Tree = TypeVar("Tree")
+Shape = tuple[int, ...]
+
+# What a user would call the setting behind each field.
+_SETTINGS = {
+    "functional": "functional",
+    "repulsion": "density fitting",
+    "quadrature": "grid storage (one is too large to keep its basis values)",
+    "field": "electric field (give a zero field to one that has none)",
+    "fn": "energy function",
+    "snapshot": "the traced energy function (pass whatever differs as arrays in `args`)",
+    "auxiliary": "auxiliary mapping",
+    "step": "step policy",
+}
+
+
+def difference(a: Any, b: Any) -> str | None:
+    """What keeps two problems, or two flows, from sharing a compiled program."""
+    can_pad = isinstance(a, KohnShamProblem)
+    if type(a) is not type(b):
+        what = "discretisation" if can_pad and isinstance(b, KohnShamProblem) else "kind"
+        return f"{what} ({type(a).__name__} and {type(b).__name__})"
+    if isinstance(a, Problem) and a.initial_orbitals.dtype != b.initial_orbitals.dtype:
+        return f"dtype ({a.initial_orbitals.dtype} and {b.initial_orbitals.dtype})"
+    names = [field.name for field in dataclasses.fields(a)]
+    # The functional comes first because it also decides the form of the integrals and the grid.
+    for name in sorted(names, key=lambda name: name != "functional"):
+        x, y = getattr(a, name), getattr(b, name)
+        if structure(x) != structure(y):
+            return _SETTINGS.get(name, name.replace("_", " "))
+        if (not can_pad or name == "functional") and shapes(x) != shapes(y):
+            return f"the array shapes of `{name}`, which cannot be padded"
+    if cell(a) and cell(b) and cell(a) != cell(b):
+        return "cell (build both from ase.Atoms with the same one)"
+    return None
+
+
+def cell(problem: Any) -> list[float] | None:
+    if not hasattr(problem, "basis") or is_traced(problem.basis.lengths):
+        return None
+    return np.round(np.asarray(problem.basis.lengths), 8).tolist()
+
+
+def structure(tree: Any) -> Any:
+    """All that a compiled program depends on, but the shapes."""
+    leaves, skeleton = jax.tree.flatten(tree)
+    return skeleton, [leaf.dtype if eqx.is_array(leaf) else (leaf,) for leaf in leaves]
+
+
+def is_sharded(tree: Any) -> bool:
+    concrete = (x for x in arrays(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return any(len(x.sharding.device_set) > 1 for x in concrete)
+
+
+def arrays(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def with_arrays(tree: Tree, new: Sequence[Any]) -> Tree:
+    remaining = iter(new)
+    return jax.tree.map(lambda leaf: next(remaining) if eqx.is_array(leaf) else leaf, tree)
+
+
+def shapes(tree: Any) -> list[Shape]:
+    return [array.shape for array in arrays(tree)]
+
+
+def common_shapes(trees: Sequence[Any]) -> list[Shape]:
+    """The least shape of each leaf that holds it in every tree. A missing spin axis is added."""
+
+    def common(given: Sequence[Shape]) -> Shape:
+        rank = max(map(len, given))
+        return tuple(map(max, zip(*(_at_rank(shape, rank) for shape in given), strict=True)))
+
+    return [common(given) for given in zip(*map(shapes, trees), strict=True)]
+
+
+def size_in_bytes(tree: Any, padded: Sequence[Shape]) -> int:
+    pairs = zip(arrays(tree), padded, strict=True)
+    return sum(array.dtype.itemsize * math.prod(shape) for array, shape in pairs)
+
+
+def padded_stack(members: Sequence[Array], shape: Shape) -> Array:
+    """The members along a new first axis, each in the leading corner of `shape`."""
+    if is_traced(members):
+        corners = [x.reshape(_at_rank(x.shape, len(shape))) for x in members]
+        blank = jnp.zeros(shape, members[0].dtype)
+        return jnp.stack([blank.at[corner(x.shape)].set(x) for x in corners])
+    buffer = _buffer((len(members), *shape), members[0].dtype)
+    for index, x in enumerate(members):
+        buffer[index : index + 1][corner(_at_rank(x.shape, buffer.ndim))] = np.asarray(x)
+    return adopt(buffer)
+
+
+def padded(array: Array, shape: Shape) -> Array:
+    if array.shape == shape:
+        return array
+    buffer = _buffer(shape, array.dtype)
+    buffer[corner(_at_rank(array.shape, len(shape)))] = np.asarray(array)
+    return adopt(buffer)
+
+
+def corner(shape: Shape) -> tuple[slice, ...]:
+    return tuple(slice(size) for size in shape)
+
+
+def _at_rank(shape: Shape, rank: int) -> Shape:
+    return (1,) * (rank - len(shape)) + shape
+
+
+def _buffer(shape: Shape, dtype: DTypeLike) -> np.ndarray:
+    size = math.prod(shape)
+    words = -(-size * np.dtype(dtype).itemsize // 8)
+    return zeros(words).view(dtype)[:size].reshape(shape)

@@ -1,0 +1,1 @@
+"""Kohn-Sham energies: the discretisations, and the functionals and potentials that they share."""

@@ -1,0 +1,104 @@
+"""The inverse of a model Hessian: orbital-energy gaps plus the Coulomb response, at the guess.
+
+In the eigenvectors of the guess Fock matrix the model is Δ + bᵀb, with Δ = εₐ - εᵢ and b the fitted
+pair densities (P|ai). Woodbury's formula inverts it once, in the space of the fitting functions.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gfjax._support.buffers import adopt, zeros
+from gfjax.dft.gaussian.integrals import pair_factors
+from gfjax.dft.gaussian.repulsion import (
+    ExactRepulsion,
+    FittedCoulomb,
+    FittedCoulombExchange,
+    Repulsion,
+)
+from gfjax.dft.kohn_sham import spin_blocks
+from gfjax.manifold import Orbitals
+
+# Fitted to the number of steps on small molecules. Energies are in Ha.
+_LEAST_GAP = 0.1
+_SCREENING = 0.8  # of the Coulomb response, what the exchange-correlation kernel leaves
+_EXCITON = 0.22  # (ii|aa): by so much a Hartree-Fock gap overstates the Hessian
+_MEAN_RESPONSE = 0.15  # stands in for bᵀb where there is no fitting basis
+
+
+class Response(eqx.Module):
+    pairs: Float[Array, "fit spin basis orbitals"]  # b Δ^(-1/2)
+    screening: Float[Array, "fit fit"]  # (I + b Δ⁻¹ bᵀ)⁻¹
+
+    def __call__(
+        self, z: Float[Array, "spin basis orbitals"]
+    ) -> Float[Array, "spin basis orbitals"]:
+        b = self.pairs.reshape(len(self.pairs), -1)
+        return z - (self.screening @ (b @ z.ravel()) @ b).reshape(z.shape)
+
+
+class Preconditioner(eqx.Module):
+    states: Float[Array, "basis basis"]
+    occupied: Float[Array, "spin basis orbitals"]
+    weights: Float[Array, "spin basis orbitals"]  # Δ^(-1/2)
+    frontier: Float[Array, "spin basis 1"]  # Δ⁻¹ from the highest occupied level
+    response: Response | None
+
+    def __call__(self, u: Orbitals, x: Orbitals) -> Orbitals:
+        # The overlap carries X to the gauge of the guess with no eigh, so it is smooth everywhere.
+        overlap = spin_blocks(u).mT @ self.occupied
+        y = self.states.T @ spin_blocks(x)
+        z = y @ overlap * self.weights
+        if self.response is not None:
+            z = self.response(z)
+        # What has turned out of the guess's occupied space counts as a frontier orbital.
+        rest = y @ (jnp.eye(u.shape[-1], dtype=u.dtype) - overlap @ overlap.mT) * self.frontier
+        return (self.states @ (z * self.weights @ overlap.mT + rest)).reshape(x.shape)
+
+
+def build_preconditioner(
+    levels: Float[np.ndarray, " basis"],
+    states: Float[np.ndarray, "basis basis"],
+    orthonormalizer: Float[np.ndarray, "functions basis"],
+    counts: list[int],
+    repulsion: Repulsion,
+    exchange: float,
+) -> Preconditioner:
+    most, filled = max(counts), np.array(counts)[:, None, None]
+    is_occupied, is_empty = np.arange(most) < filled, np.arange(len(levels))[:, None] >= filled
+    differences = levels[:, None] - levels[:most]
+    # Rows of occupied states matter only after a large rotation, and then the order is unknown.
+    gaps = np.where(
+        is_empty,
+        np.maximum(differences - _EXCITON * exchange, _LEAST_GAP),
+        np.abs(differences) + _MEAN_RESPONSE,
+    )
+    if isinstance(repulsion, ExactRepulsion):
+        gaps += _MEAN_RESPONSE
+    weights = gaps**-0.5 * is_occupied
+    frontier_gaps = np.take_along_axis(gaps, np.maximum(filled - 1, 0), axis=2)
+    response = None
+    if not isinstance(repulsion, ExactRepulsion):
+        strength = 4 * _SCREENING / len(counts)
+        scale = strength**0.5 * weights * is_empty
+        response = _response(repulsion, orthonormalizer @ states, most, scale)
+    return Preconditioner(
+        states=adopt(states),
+        occupied=adopt(states[:, :most] * is_occupied),
+        weights=adopt(weights),
+        frontier=adopt(1 / (frontier_gaps + _MEAN_RESPONSE)),
+        response=response,
+    )
+
+
+def _response(
+    repulsion: FittedCoulomb | FittedCoulombExchange,
+    c: Float[np.ndarray, "functions basis"],
+    orbitals: int,
+    scale: Float[np.ndarray, "spin basis orbitals"],
+) -> Response:
+    factors = pair_factors(repulsion, c, c[:, :orbitals])
+    pairs = np.multiply(factors[:, None], scale, out=zeros(len(factors), *scale.shape))
+    b = pairs.reshape(len(pairs), -1)
+    return Response(adopt(pairs), adopt(np.linalg.inv(np.eye(len(b)) + b @ b.T)))

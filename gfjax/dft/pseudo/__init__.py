@@ -1,0 +1,1 @@
+"""Pseudopotentials, for any discretisation."""

@@ -1,0 +1,106 @@
+"""What the comment line of an XYZ or extended XYZ frame says: state, unit, cell and columns."""
+
+import re
+
+import numpy as np
+
+from gfjax.geometry.fields import Line, integer, is_number, number, unit_named
+from gfjax.geometry.frame import STATE_KEYS, Frame
+
+_ENTRY = re.compile(
+    r"""\b(\w+)\s*[=:]\s*(?:"([^"]*)"|'([^']*)'|\{([^}]*)\}|(\[\[.*?\]\]|\[.*?\])"""
+    r"""|([^\s,;|]+(?:,\d+)?))"""
+)
+_PROSE = re.compile(
+    r"(?<![\w-])(charge|multiplicity|mult)\s*[=:]?\s*([+-]?\d+)(?![\w+-]|[.,]\d)", re.I
+)
+_CHARGE_AND_MULTIPLICITY = re.compile(r"\s*([+-]?\d)[\s,;]+([1-9]\d?)(?:[\s,;]*|\s+([^\d\s.+-].*))")
+_UNIT = re.compile(
+    r"(?:^\s*(?=\S+\s*$)|\bin\s+(?!a\.?u)|[(\[](?!a\.?u)"
+    r"|(?<!energy )\b(?:length_)?units?\b[\s=:\"]+)"
+    r"([\w.]+?)\.?(?![\w./^])",
+    re.I,
+)
+_MAX_LENGTH = 20_000  # bounds the time that the patterns can take
+
+
+def entries(line: Line) -> dict[str, str]:
+    """The line's key=value pairs, with keys in lower case."""
+    text = re.sub(r"\bspin[ -]mult", "spin_mult", line.text[:_MAX_LENGTH], flags=re.I)
+    return {key.lower(): "".join(values) for key, *values in _ENTRY.findall(text)}
+
+
+def columns(line: Line) -> dict[str, slice]:
+    """Where each property of extended XYZ sits in an atom line; empty for plain XYZ."""
+    parts = entries(line).get("properties", "").split(":")
+    if len(parts) < 3:
+        return {}
+    found, start = {}, 0
+    for name, width in zip(parts[::3], parts[2::3], strict=False):
+        found[name.lower()] = slice(start, start := start + integer(width, line))
+    if "pos" not in found or not {"species", "z"} & found.keys():
+        raise line.error("Properties lacks 'species' or 'pos'; name both columns.")
+    return found
+
+
+def apply_comment(frame: Frame, line: Line) -> None:
+    found = entries(line)
+    if "lattice" in found and re.match(r"[\s\[]*[-+.\d]", found["lattice"]):
+        _read_lattice(frame, found, line)
+    _read_unit(frame, line)
+    unquoted = re.sub(r'=\s*"[^"]*"', "", line.text[:_MAX_LENGTH])
+    state = {key.lower(): value for key, value in _PROSE.findall(unquoted)}
+    for key in found.keys() & STATE_KEYS:
+        value = found[key].strip().rstrip(".)]")
+        if is_number(value):
+            state[key] = value
+        elif key not in state:
+            frame.doubts.append(
+                f"Line {line.number}: The {key} {value[:30]!r} is not a number and is ignored; "
+                "the charge and spin options set the state."
+            )
+    values = {key: number(value, line) for key, value in state.items()}
+    with line.blamed():
+        frame.state(values)
+    if not state:
+        _read_bare_state(frame, line)
+
+
+def _read_lattice(frame: Frame, found: dict[str, str], line: Line) -> None:
+    fields = re.sub(r"[\[\]]", " ", found["lattice"]).split()
+    if len(fields) != 9:
+        fields = " ".join(fields).replace(",", " ").split()
+    if len(fields) == 9:
+        frame.cell = np.reshape([number(field.rstrip(","), line) for field in fields], (3, 3))
+    elif "properties" in found or len(fields) > 1:
+        raise line.error(f"Lattice has {len(fields)} numbers; give nine, in double quotes.")
+
+
+def _read_unit(frame: Frame, line: Line) -> None:
+    words = _UNIT.findall(line.text[:_MAX_LENGTH])
+    units = {unit for unit in (frame.unit, *map(unit_named, words)) if unit}
+    if len(units) > 1:
+        raise line.error("The header names both angstrom and bohr; remove one.")
+    frame.unit = next(iter(units), None)
+
+
+def _read_bare_state(frame: Frame, line: Line) -> None:
+    """A comment such as "0 1" or "-1 1 hydroxide" gives the charge and the multiplicity."""
+    match = _CHARGE_AND_MULTIPLICITY.fullmatch(line.text)
+    if not match:
+        return
+    charge, multiplicity, title = int(match[1]), int(match[2]), match[3]
+    reading = f"charge {charge} and multiplicity {multiplicity}"
+    if frame.fits(charge, multiplicity - 1):
+        frame.charge, frame.spin = charge, multiplicity - 1
+        if title and (charge, multiplicity) != (0, 1):  # it may be "1 2 dichloroethane"
+            frame.doubts.append(
+                f"Line {line.number}: {line.quoted} is read as {reading}; "
+                "reword the line if it is only a title."
+            )
+    elif title:
+        frame.doubts.append(
+            f"Line {line.number}: {line.quoted} is read as a title: {reading} do not fit the atoms."
+        )
+    else:
+        raise line.error(f"The {reading} do not fit the atoms; correct or clear the line.")

@@ -1,0 +1,1 @@
+"""PySCF in and out, the ASE calculator, Molden and cube files."""

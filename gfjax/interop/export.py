@@ -1,0 +1,220 @@
+"""Molden and cube files, for viewers and for analysis programs."""
+
+import math
+import numbers
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase
+import ase.io.cube
+import numpy as np
+from jaxtyping import Float
+from pyscf import gto
+from pyscf.tools import cubegen, molden
+
+from gfjax._support.compiling import jit
+from gfjax._support.errors import InputError
+from gfjax._support.memory import require_memory
+from gfjax.dft.gaussian.problem import GaussianProblem
+from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
+from gfjax.flow.solution import Solution
+from gfjax.geometry.molecule import pyscf_element, whole_number
+from gfjax.interop import handover
+from gfjax.problem import Problem
+from gfjax.runs.storage import atomic_write
+
+_SPACING, _MARGIN = 0.2, 5.0  # bohr
+_SPINS = ("alpha", "beta")
+_evaluate = jit(Problem.evaluate)
+
+
+class _Canonical(NamedTuple):
+    """The canonical orbitals of one spin block, the occupied ones first."""
+
+    coefficients: Float[np.ndarray, "functions orbitals"]
+    energies: Float[np.ndarray, " orbitals"]
+    occupations: Float[np.ndarray, " orbitals"]
+
+
+def write_molden(
+    path: str | os.PathLike[str],
+    problem: GaussianProblem,
+    solution: Solution,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write the atoms, the basis and the canonical orbitals of a Gaussian problem.
+
+    With a functional written in JAX or an applied field, only the occupied orbitals are written.
+    """
+    target = _checked_path(path, overwrite)
+    handover.check_pair(problem, solution)
+    if not isinstance(problem, GaussianProblem):
+        raise InputError("Molden files hold only Gaussian bases; use write_cube for plane waves.")
+    mol = problem.origin.mean_field.mol.copy()
+    if max(map(mol.bas_angular, range(mol.nbas))) > 4:
+        raise InputError("Molden files end at g functions, and this basis has h; use write_cube.")
+    # Readers know no "GHOST-H". The nuclear charge of zero still marks a ghost.
+    mol._atom = [(pyscf_element(label)[0], position) for label, position in mol._atom]
+    blocks = _canonical(problem, solution)
+
+    def write(scratch: str) -> None:
+        with open(scratch, "w") as file:
+            molden.header(mol, file, ignore_h=False)
+            for spin, (c, energies, occupations) in zip(_SPINS, blocks, strict=False):
+                molden.orbital_coeff(mol, file, c, spin.title(), None, energies, occupations, False)
+
+    handover.warn_if_unconverged(solution)
+    _publish(target, write, _title("Canonical orbitals", solution), title_line=1)
+
+
+def write_cube(
+    path: str | os.PathLike[str],
+    problem: KohnShamProblem,
+    solution: Solution,
+    orbital: int | str | None = None,
+    *,
+    spin: str | None = None,
+    spacing: float | None = None,
+    margin: float | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the electron density, or one canonical orbital, on a grid in atomic units.
+
+    `orbital` counts from 0, or is a name such as "homo", "homo-1" or "lumo". `spin` is "alpha" or
+    "beta"; without it, the density is the total and the orbital is alpha. A Gaussian problem gets
+    points about `spacing` (0.2) bohr apart, to `margin` (5) bohr beyond the atoms. Plane waves are
+    written on their own grid.
+    """
+    target = _checked_path(path, overwrite)
+    handover.check_pair(problem, solution)
+    if spin is not None and spin not in _SPINS:
+        raise InputError(f"spin is {spin!r}; give 'alpha', 'beta' or None.")
+    if isinstance(problem, GaussianProblem):
+        writer = _gaussian_writer(problem.origin.mean_field.mol, spacing, margin)
+    elif spacing is None and margin is None:
+        writer = _plane_wave_writer(problem)
+    else:
+        raise InputError("Plane waves are written on their own grid; drop spacing and margin.")
+    blocks = _canonical(problem, solution)
+    if spin is not None or orbital is not None:
+        blocks = [blocks[-1 if spin == "beta" else 0]]
+    if orbital is None:
+        share = 0.5 if spin and not problem.unrestricted else 1.0
+        weighted = [(c * np.sqrt(share * f))[:, f > 0] for c, _, f in blocks]
+        values = np.hstack(weighted)
+        what = f"{(spin or 'total').title()} electron density (1/bohr^3)"
+    else:
+        index = _orbital_index(orbital, blocks[0])
+        values = blocks[0].coefficients[:, index]
+        what = f"Orbital {index} ({spin or 'alpha'}) at {blocks[0].energies[index]:.6f} Ha"
+    handover.warn_if_unconverged(solution)
+    _publish(target, lambda scratch: writer(scratch, values), _title(what, solution), title_line=0)
+
+
+# Writes one orbital if given a vector, and the sum of the columns' squares if given a matrix.
+_CubeWriter = Callable[[str, np.ndarray], None]
+
+
+def _gaussian_writer(mol: gto.Mole, spacing: float | None, margin: float | None) -> _CubeWriter:
+    spacing, margin = _length(spacing, "spacing", _SPACING), _length(margin, "margin", _MARGIN)
+    sides = np.ptp(mol.atom_coords(), axis=0) + 2 * margin
+    if sides.min() <= spacing:
+        raise InputError(f"spacing is {spacing:g} bohr, as wide as the box; give a smaller one.")
+    points = math.prod(side / spacing for side in sides.tolist())
+    require_memory(80 * points, f"A cube of {points:.3g} points", "Raise the spacing.")
+
+    def write(scratch: str, c: np.ndarray) -> None:
+        if c.ndim == 1:
+            cubegen.orbital(mol, scratch, c, resolution=spacing, margin=margin)
+        else:
+            cubegen.density(mol, scratch, c @ c.T, resolution=spacing, margin=margin)
+
+    return write
+
+
+def _plane_wave_writer(problem: Any) -> _CubeWriter:
+    molecule, bohr = problem.molecule, ase.units.Bohr  # the value that ASE's writer divides by
+    atoms = ase.Atoms(molecule.symbols, molecule.positions * bohr, cell=molecule.cell * bohr)
+
+    def write(scratch: str, u: np.ndarray) -> None:
+        if u.ndim == 1:
+            values = problem.orbital_values(u[:, None])[0]
+        else:
+            values = problem.density(u) / problem.occupation
+        with open(scratch, "w") as file:
+            ase.io.cube.write_cube(file, atoms, np.asarray(values, float))
+            file.write("\n")
+
+    return write
+
+
+def _canonical(problem: KohnShamProblem, solution: Solution) -> list[_Canonical]:
+    """All orbitals if PySCF can form the Fock matrix, and otherwise the occupied ones."""
+    if not handover.obstacle(problem):
+        mf = handover.mean_field(problem, solution)
+        parts = (mf.mo_coeff, mf.mo_energy, mf.mo_occ)
+        return list(map(_Canonical, *parts)) if problem.unrestricted else [_Canonical(*parts)]
+    point = _evaluate(problem, solution.orbitals)
+    handover.check_match(solution, float(point.energy), float(np.linalg.norm(point.gradient)))
+    blocks = []
+    lagrange = np.asarray(spin_blocks(point.lagrange), float)
+    for u, levels in zip(handover.occupied_blocks(solution), lagrange, strict=True):
+        count = u.shape[1]
+        energies, rotation = np.linalg.eigh(levels[:count, :count])
+        c = np.asarray(problem.orthonormalizer) @ u if isinstance(problem, GaussianProblem) else u
+        blocks.append(_Canonical(c @ rotation, energies, np.full(count, float(problem.occupation))))
+    return blocks
+
+
+def _orbital_index(orbital: int | str, block: _Canonical) -> int:
+    occupied, known = int(np.count_nonzero(block.occupations)), len(block.energies)
+    if not isinstance(orbital, str):
+        index = whole_number(orbital, "orbital")
+    elif name := re.fullmatch(r"(homo|lumo)([+-]\d{1,9})?", orbital.lower().replace(" ", "")):
+        index = occupied - (name[1] == "homo") + int(name[2] or 0)
+    else:
+        raise InputError(f"orbital is {orbital!r}; give an index, or a name such as 'homo-1'.")
+    if not 0 <= index < known:
+        kind = "occupied orbitals" if known == occupied else "orbitals"
+        remedy = f"give an index from 0 to {known - 1}" if known else "choose the other spin"
+        raise InputError(f"There is no orbital {orbital!r} among the {known} {kind}; {remedy}.")
+    return index
+
+
+def _length(value: Any, name: str, default: float) -> float:
+    if value is None:
+        return default
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}; give a positive number of bohr.")
+    return float(value)
+
+
+def _checked_path(path: Any, overwrite: bool) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The path is a {type(path).__name__}; give the file's name first.")
+    target = Path(path)
+    if os.path.isdir(target):
+        raise InputError(f"'{target}' is a folder; give the name of a file.")
+    if os.path.lexists(target) and not overwrite:
+        raise InputError(f"'{target}' exists; pass overwrite=True, or give another name.")
+    return target
+
+
+def _title(what: str, solution: Solution) -> str:
+    state = "" if solution.converged else f", NOT CONVERGED ({solution.status})"
+    return f"{what} from gfjax, E = {solution.energy:.8f} Ha{state}"
+
+
+def _publish(target: Path, write: Callable[[str], None], title: str, title_line: int) -> None:
+    """The writers fill a scratch file, so that a failure leaves `target` as it was."""
+    with atomic_write(target) as file, tempfile.TemporaryDirectory() as folder:
+        scratch = os.path.join(folder, "export")
+        write(scratch)
+        with open(scratch, "rb") as lines:
+            for number, line in enumerate(lines):
+                file.write(f"{title}\n".encode() if number == title_line else line)

@@ -1,0 +1,129 @@
+"""`from_pyscf`: the problem that a PySCF mean-field object would solve, or a refusal."""
+
+from typing import Any
+
+from pyscf import df, dft, scf
+
+from gfjax._support.errors import InputError
+from gfjax.dft.gaussian.build import build
+from gfjax.dft.gaussian.problem import GaussianProblem
+from gfjax.dft.gaussian.settings import check_fitting_basis, check_mole
+from gfjax.dft.xc import resolve_functional
+from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
+from gfjax.problem import require_float64
+
+# Classes from these modules change how PySCF gets to the answer, but not the energy.
+_PLAIN_MODULES = {
+    "builtins",
+    "pyscf.lib.misc",
+    "pyscf.df.df_jk",
+    "pyscf.soscf.newton_ah",
+    *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "hf_symm", "uhf_symm")),
+    *(f"pyscf.dft.{name}" for name in ("rks", "uks", "rks_symm", "uks_symm")),
+}
+# By a part of the name of the PySCF module that brings them
+_FEATURES = {
+    "pbc": "a periodic cell",
+    "solvent": "a solvent model",
+    "smearing": "smearing",
+    "x2c": "the X2C Hamiltonian",
+    "qmmm": "QM/MM charges",
+    "sgx": "seminumerical exchange (SGX)",
+    "kspu": "DFT+U",
+    "dft3c": "a composite 3c method",
+    "dispersion": "a dispersion correction",
+    "atom_": "a spherically averaged atom",
+    "rohf": "ROHF or ROKS",
+    "ghf": "GHF or GKS",
+    "dhf": "a four-component Hamiltonian",
+}
+_SETTINGS = {
+    "disp": "a dispersion correction (disp)",
+    "gcp": "a counterpoise correction (gcp)",
+    "nlc": "non-local correlation (nlc)",
+    "omega": "range separation (omega)",
+    "irrep_nelec": "fixed occupations by symmetry (irrep_nelec)",
+}
+_MODEL_METHODS = (
+    *("get_hcore", "get_ovlp", "get_veff", "get_jk", "get_j", "get_k", "get_fock", "get_occ"),
+    *("make_rdm1", "energy_elec", "energy_tot", "energy_nuc"),
+    *("eig", "_eigh", "check_linear_dependency", "initialize_grids"),
+)
+
+
+def from_pyscf(mf: Any) -> GaussianProblem:
+    """Mirror an RHF, UHF, RKS or UKS object: its basis, core potentials, grid and fitting basis.
+
+    A setting that would change the energy and cannot be mirrored is refused by name. `mf` is left
+    as it was, and its orbitals, if it has any, are not used.
+    """
+    require_float64()
+    if not isinstance(mf, scf.hf.SCF):
+        raise InputError(f"from_pyscf takes an RHF, UHF, RKS or UKS, not a {type(mf).__name__}.")
+    # newton() takes its energy from the object that it wraps, and only its Hessian from itself.
+    wrapper, mf = mf, mf._scf if hasattr(mf, "undo_soscf") else mf
+    if feature := _unsupported(wrapper) or _unsupported(mf):
+        raise InputError(
+            f"gfjax cannot mirror {feature}; remove it, or use plain RHF, UHF, RKS or UKS."
+        )
+    if getattr(wrapper, "xc", None) != getattr(mf, "xc", None):
+        raise InputError(
+            "xc was set after newton(), where PySCF's energy ignores it; set it first."
+        )
+    mol = mf.mol
+    check_mole(mol)
+    functional = resolve_functional(mf.xc if isinstance(mf, dft.rks.KohnShamDFT) else "hf")
+    if fitting := getattr(mf, "with_df", None):
+        if mf.only_dfj and functional.is_hybrid:
+            raise InputError("gfjax cannot mirror only_dfj with exact exchange; fit both, or none.")
+        if fitting.auxbasis is not None and fitting._cderi is None:
+            check_fitting_basis(mol, fitting.auxbasis)
+    electrons, spin = mol.nelectron, mol.spin
+    if isinstance(mf, scf.uhf.UHF) and mf._nelec is not None:
+        electrons, spin = sum(mf.nelec), mf.nelec[0] - mf.nelec[1]
+    neutral = int(mol.atom_charges().sum())
+    up, down = electrons_by_spin(neutral, neutral - electrons, spin)
+    if up != down and not isinstance(mf, scf.uhf.UHF):
+        raise InputError("gfjax cannot mirror a restricted open shell (ROHF); use UHF or UKS.")
+    sites = [(*pyscf_element(mol.atom_symbol(a)), mol.atom_coord(a)) for a in range(mol.natm)]
+    # A centre of bond functions stays in the Mole, but is no atom.
+    atoms: list[Any] = list(zip(*(s for s in sites if s[0] in ATOMIC_NUMBERS), strict=True))
+    symbols, ghosts, positions = atoms
+    molecule = Molecule(symbols, positions, ghosts, neutral - up - down, up - down)
+    return build(mf, functional, molecule)
+
+
+def _unsupported(mf: Any) -> str | None:
+    unusual = [base for base in type(mf).__mro__ if base.__module__ not in _PLAIN_MODULES]
+    for key, text in _FEATURES.items():
+        for base in unusual:
+            if base.__module__.startswith("pyscf.") and key in base.__module__:
+                return f"{text} ({type(mf).__name__})"
+    for base in unusual:
+        if replaced := [name for name in _MODEL_METHODS if name in vars(base)]:
+            return f"the class {base.__name__}, which replaces {replaced[0]}"
+    if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
+        return f"the class {type(mf).__name__}"
+    for name, text in _SETTINGS.items():
+        if getattr(mf, name, None):
+            return text
+    for name in _MODEL_METHODS:
+        if name in vars(mf):
+            # PySCF's add-ons, such as frac_occ, define the new method inside themselves.
+            addon, nested, _ = getattr(vars(mf)[name], "__qualname__", "").partition(".<locals>")
+            return f"a replaced {name} method" + (f" (from {addon})" if nested else "")
+    if (fitting := getattr(mf, "with_df", None)) and not _is_plain(fitting, df.DF):
+        return f"custom density fitting ({type(fitting).__name__})"
+    if isinstance(mf, dft.rks.KohnShamDFT):
+        if not _is_plain(mf._numint, dft.numint.NumInt):
+            return "a functional set by define_xc_, or another custom _numint"
+        if mf._numint.libxc is not dft.libxc:
+            return "a functional library other than libxc (_numint.libxc)"
+        if mf.xc in getattr(dft.libxc, "_CUSTOM_FUNC_R", ()):
+            return "a functional set by register_custom_functional_"
+    return None
+
+
+def _is_plain(part: Any, kind: type) -> bool:
+    """Whether it is of just this class, with none of its methods replaced."""
+    return type(part) is kind and not any(callable(getattr(kind, k, None)) for k in vars(part))

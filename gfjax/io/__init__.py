@@ -1,1 +1,0 @@
-"""Files: geometries, configs, checkpoints and exports."""

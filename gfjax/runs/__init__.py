@@ -1,0 +1,1 @@
+"""Configs, scheme names, output folders, checkpoints and format versions."""

@@ -1,0 +1,143 @@
+"""What a table of settings may hold, and the check of one against that."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from gfjax._support.errors import InputError, suggestion
+
+Table = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Value:
+    wanted: str  # completes "give ..."
+    test: Callable[[Any], bool]
+    fields: "Schema | None" = None  # if a table may stand in for the value
+    is_path: bool = False
+    path_suffix: str | None = None  # if only a name with this ending is a path
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A class that a table names. It is imported late, so that reading a config needs no JAX."""
+
+    maker: str  # "module:name" of the class or function that takes the parameters
+    parameters: "Schema" = dataclasses.field(default_factory=dict)
+    required: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """A table whose `name` picks a part, and whose other keys are that part's parameters."""
+
+    parts: Mapping[str, Part]
+    shared: "Schema" = dataclasses.field(default_factory=dict)
+
+
+Schema = Mapping[str, "Value | Choice | Schema"]
+
+
+def number(wanted: str = "a number", test: Callable[[float], bool] = lambda _: True) -> Value:
+    return Value(
+        wanted, lambda x: type(x) in (int, float) and abs(x) <= sys.float_info.max and test(x)
+    )
+
+
+def whole(least: int, most: int = 10**7) -> Value:
+    wanted = f"a whole number from {least} to {most}"
+    return Value(wanted, lambda x: type(x) is int and least <= x <= most)
+
+
+def one_of(names: Iterable[str]) -> Value:
+    return Value(f"one of {', '.join(names)}", lambda x: isinstance(x, str) and x in names)
+
+
+NUMBER = number()
+POSITIVE = number("a positive number", lambda x: x > 0)
+FRACTION = number("a number from 0 to 1", lambda x: 0 <= x <= 1)
+WHOLE = Value("a whole number", lambda x: type(x) is int and abs(x) < 2**31)
+SWITCH = Value("true or false", lambda x: isinstance(x, bool))
+NAME = Value("a name", lambda x: isinstance(x, str) and x.strip() != "")
+PATH = Value("a path", NAME.test, is_path=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Checker:
+    """With `lists`, a list may stand in for any value or named table, as in a sweep."""
+
+    root: Schema
+    lists: bool = False
+    locate: Callable[[str], str] = str  # applied to every path
+
+    def table(self, table: Any, schema: Schema, where: str = "") -> Table:
+        if not isinstance(table, dict):
+            raise InputError(f"{where} is {_shown(table)}; give one table, headed [{where}].")
+        for key in table:
+            if key not in schema:
+                raise InputError(self._unknown(key, schema, where))
+        return {
+            key: self.entry(value, schema[key], f"{where}.{key}".lstrip("."))
+            for key, value in table.items()
+        }
+
+    def entry(self, value: Any, rule: "Value | Choice | Schema", name: str) -> Any:
+        if not isinstance(rule, Value | Choice):
+            return self.table(value, rule, name)
+        if isinstance(value, list) and not (isinstance(rule, Value) and rule.test(value)):
+            if not self.lists:
+                if isinstance(rule, Value) and not any(map(rule.test, value)):
+                    return self._single(value, rule, name)  # its members are at fault
+                wanted = rule.wanted if isinstance(rule, Value) else "one table"
+                raise InputError(f"{name} is a list, but a run takes one value; give {wanted}.")
+            if not value:
+                raise InputError(f"{name} is an empty list; give at least one value.")
+            return [self._single(member, rule, name) for member in value]
+        return self._single(value, rule, name)
+
+    def _single(self, value: Any, rule: Value | Choice, name: str) -> Any:
+        if isinstance(rule, Choice):
+            return self._choice(value, rule, name)
+        if isinstance(value, dict) and rule.fields is not None:
+            return self.table(value, rule.fields, name)
+        if not rule.test(value):
+            hint = ""
+            if isinstance(value, str) and rule.wanted.startswith("one of "):
+                hint = suggestion(value, rule.wanted.removeprefix("one of ").split(", "))
+            raise InputError(f"{name} is {_shown(value)}; give {rule.wanted}.{hint}")
+        has_suffix = rule.path_suffix is not None and value.lower().endswith(rule.path_suffix)
+        return self.locate(value) if rule.is_path or has_suffix else value
+
+    def _choice(self, value: Any, rule: Choice, name: str) -> Table:
+        table = {"name": value} if isinstance(value, str) else value
+        names = one_of(rule.parts)
+        if not isinstance(table, dict) or "name" not in table:
+            raise InputError(f"[{name}] has no name; give it a name, {names.wanted}.")
+        chosen = self.entry(table["name"], names, f"{name}.name")
+        checked: Table = {}
+        for each in chosen if isinstance(chosen, list) else [chosen]:
+            part = rule.parts[each]
+            checked = self.table(table, {"name": names, **part.parameters, **rule.shared}, name)
+            if missing := [key for key in part.required if key not in table]:
+                raise InputError(f"The {name} {each!r} needs {missing[0]}; add it to [{name}].")
+        return checked
+
+    def _unknown(self, key: str, schema: Schema, where: str) -> str:
+        homes = [
+            f"under [{name}]"
+            for name, rule in self.root.items()
+            if key in (rule if isinstance(rule, Mapping) else getattr(rule, "fields", None) or ())
+        ]
+        if key in self.root:
+            homes.append("at the top, before any table")
+        hint = f" It belongs {homes[0]}." if homes else suggestion(key[:60], schema)
+        known = ", ".join(schema)
+        place = f" in [{where}]" if where else ""
+        return f"Unknown key {key[:60]!r}{place}.{hint or f' Use {known}.'}"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"the text {value[:60]!r}" if isinstance(value, str) else repr(value)[:60]

@@ -1,5 +1,0 @@
-"""Exchange-correlation functionals, as pure functions of the density."""
-
-from gfjax.xc.functional import Functional, resolve_functional
-
-__all__ = ["Functional", "resolve_functional"]

@@ -1,0 +1,155 @@
+"""Devices are fixed when JAX starts, so the sharded runs are this file run as a script."""
+
+import json
+import math
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import gfjax
+from gfjax._support.compiling import cpu_options, jit
+
+LOOPBACK = "127.0.0.1"
+
+
+def gaussian(name="H2O", xc="lda", **keywords):
+    return gfjax.gaussian_problem(name, "6-31g", xc, grid_level=0, **keywords)
+
+
+BUILDERS = {
+    "gaussian": gaussian,
+    "exchange": lambda: gaussian("NH2", "hf", spin=1),
+    "exact": lambda: gaussian(xc="hf", density_fit=False),
+    "plane_wave": lambda: gfjax.plane_wave_problem("NH2", 4.0, "lda", spin=1, vacuum=2.5),
+    "stack": lambda: gfjax.stack([gaussian(name, "hf") for name in ("H2O", "LiH", "H2")]),
+}
+
+
+def solved(problem):
+    solution = gfjax.solve(problem)
+    return solution.energy, solution.converged
+
+
+def evaluated(problem):
+    point = problem.evaluate(problem.initial_orbitals)
+    return point.energy, (point.gradient**2).sum()
+
+
+PROGRAMS = {"exchange": evaluated, "exact": evaluated, "stack": jax.vmap(solved)}
+
+
+def large_arrays(case, problem):
+    if case == "plane_wave":
+        return [problem.initial_orbitals, problem.ions.projectors.forms]
+    parts = (problem.repulsion, problem.quadrature, problem.preconditioner.response)
+    return [x for x in jax.tree.leaves(parts) if x.ndim > 1 and x.dtype == float]
+
+
+def report(case):
+    problem = gfjax.shard(BUILDERS[case]())
+    program = jax.jit(PROGRAMS.get(case, solved)).lower(problem).compile(cpu_options())
+    gathers = re.findall(r"= (.*?) all-gather(?:-start)?\(", program.as_text())
+    shapes = [shape for gather in gathers for shape in re.findall(r"f64\[([\d,]+)\]", gather)]
+    large = large_arrays(case, problem)
+    return {
+        "values": [np.asarray(x, float).tolist() for x in program(problem)],
+        "shares": [x.addressable_shards[0].data.size / x.size for x in large],
+        "largest": max(x.size for x in large),
+        "gathered": max((math.prod(map(int, shape.split(","))) for shape in shapes), default=0),
+    }
+
+
+def on_three_devices():
+    with pytest.raises(gfjax.InputError, match="does not divide among 2"):
+        gfjax.shard(BUILDERS["stack"](), jax.devices()[:2])
+    with pytest.raises(gfjax.InputError, match="already sharded"):
+        gfjax.shard(gfjax.shard(BUILDERS["exact"]()))
+    return {case: report(case) for case in BUILDERS}
+
+
+def as_one_of_two_processes(port, rank):
+    from jax._src import distributed, xla_bridge
+    from jax._src.lib import _jax
+
+    address = f"{LOOPBACK}:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=rank,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+        initialization_timeout=1200,
+        heartbeat_timeout_seconds=1200,
+    )
+    # JAX has no setting for Gloo's address, and would take that of the machine's host name.
+    gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname=LOOPBACK)
+    xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
+    problem = gfjax.shard(gaussian())
+    solution = gfjax.solve(problem)
+    large = large_arrays("gaussian", problem)
+    return {
+        "values": [float(solution.energy), float(solution.converged)],
+        "shares": [sum(s.data.size for s in x.addressable_shards) / x.size for x in large],
+    }
+
+
+def in_processes(devices, *argument_lists):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    commands = [[sys.executable, __file__, *map(str, given)] for given in argument_lists]
+    children = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE) for c in commands]
+    try:
+        outputs = [child.communicate(timeout=1800)[0] for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert [child.returncode for child in children] == [0] * len(children)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+def on_one_device(case):
+    return jit(PROGRAMS.get(case, solved))(BUILDERS[case]())
+
+
+@pytest.fixture(scope="module")
+def reports():
+    return in_processes(3, [])[0]
+
+
+@pytest.mark.parametrize("case", BUILDERS)
+def test_three_devices_agree_with_one_and_keep_the_arrays_split(case, reports):
+    found = reports[case]
+    np.testing.assert_allclose(found["values"], on_one_device(case), rtol=0, atol=1e-9)
+    assert np.all(found["values"][1])
+    assert found["shares"] and set(found["shares"]) == {1 / 3}
+    assert found["gathered"] < found["largest"] / 10
+
+
+def test_two_processes_agree_with_one_device():
+    with socket.socket() as probe:
+        probe.bind((LOOPBACK, 0))
+        port = probe.getsockname()[1]
+    for found in in_processes(1, [port, 0], [port, 1]):
+        np.testing.assert_allclose(found["values"], on_one_device("gaussian"), rtol=0, atol=1e-9)
+        assert set(found["shares"]) == {1 / 2}
+
+
+def test_refusals():
+    problem = gaussian("H2", "hf")
+    for devices in ([], 2, ["cpu"], jax.devices()[:1] * 2):
+        with pytest.raises(gfjax.InputError, match="give distinct devices"):
+            gfjax.shard(problem, devices)
+    with pytest.raises(gfjax.InputError, match="cannot split a list"):
+        gfjax.shard([problem])
+
+
+if __name__ == "__main__":
+    given = map(int, sys.argv[1:])
+    print(json.dumps(as_one_of_two_processes(*given) if sys.argv[1:] else on_three_devices()))

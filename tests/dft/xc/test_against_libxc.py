@@ -1,0 +1,168 @@
+"""Built-in functionals against libxc, and at the edges of their domain."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pyscf import dft, gto
+from pyscf.dft import libxc
+
+from gfjax._support.trees import cast
+from gfjax.dft.xc import resolve_functional
+from gfjax.dft.xc.density import inverse_cube_root
+from gfjax.dft.xc.names import PARTS
+
+POINTS = 600
+# Compiling dominates these tests, and optimised code is not needed to check a formula.
+quick_jit = functools.partial(
+    jax.jit,
+    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+)
+
+
+def energy_density(functional, u):
+    """u has PySCF's layout: (spin, density and gradient, points)."""
+    return functional.energy_density(u[:, 0], u[:, 1:])
+
+
+def libxc_derivatives(name, u, order):
+    size = 4 if libxc.is_gga(name) else 1
+    spins, _, points = u.shape
+    rho = u[:, :size] if spins == 2 else u[0, :size]
+    values = dft.numint.NumInt().eval_xc_eff(name, rho, deriv=order, spin=spins - 1)
+    shaped = [values[k].reshape((spins, size) * k + (points,)) for k in range(1, order + 1)]
+    return values[0] * u[:, 0].sum(0), *shaped
+
+
+def sample(spins):
+    rng = np.random.default_rng(spins)
+    rho = 10 ** rng.uniform(-7, 4, POINTS) * 10 ** rng.uniform(-2, 0, (spins, POINTS))
+    x = rng.normal(size=(spins, 3, POINTS)) * 10 ** rng.uniform(-3, 1.5, POINTS)
+    return np.concatenate([rho[:, None], x * rho[:, None] ** (4 / 3)], axis=1)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("name", PARTS)
+def test_part_matches_libxc_to_the_second_derivative(name, spins):
+    functional, u = resolve_functional(name), sample(spins)
+    size = 4 if functional.needs_gradient else 1
+
+    def total(u):
+        energy = energy_density(functional, u)
+        return energy.sum(), energy
+
+    along = quick_jit(lambda u, v: jax.jvp(jax.grad(total, has_aux=True), (u,), (v,)))
+    energy, first, second = libxc_derivatives(name, u, 2)
+    # Each variable is measured in its natural unit, and each error against Slater exchange.
+    unit = u[:, :1] ** np.array([1, 4 / 3, 4 / 3, 4 / 3])[:size, None]
+    scale = u[:, 0].sum(0) ** (4 / 3)
+    for spin, k in itertools.product(range(spins), range(size)):
+        v = np.zeros_like(u)
+        v[spin, k] = unit[spin, k]
+        (our_first, our_energy), (our_second, _) = jax.tree.map(np.asarray, along(u, v))
+        error = our_second[:, :size] - second[spin, k] * unit[spin, k]
+        assert np.abs(error * unit / scale).max() < 1e-11
+    assert np.abs((our_first[:, :size] - first) * unit / scale).max() < 1e-11
+    assert np.abs((our_energy - energy) / scale).max() < 1e-11
+
+
+@pytest.fixture(scope="module", params=[("H", 1), ("Li", 1), ("Ne", 0)], ids=lambda p: p[0])
+def atom(request):
+    symbol, spin = request.param
+    mol = gto.M(atom=symbol, basis="cc-pvdz", spin=spin, verbose=0)
+    grids = dft.Grids(mol).set(atom_grid=(60, 26), prune=None).build()
+    basis = dft.numint.eval_ao(mol, grids.coords, deriv=1)
+    mf = mol.HF().run()
+    matrices = mf.make_rdm1().reshape(-1, mol.nao, mol.nao)
+    u = np.stack([dft.numint.eval_rho(mol, basis, dm, xctype="GGA") for dm in matrices])
+    return u, grids.weights, basis, matrices
+
+
+@quick_jit
+def energy_and_potential(functional, u):
+    energy, pull_back = jax.vjp(functools.partial(energy_density, functional), u)
+    return energy, pull_back(jnp.ones_like(energy))[0]
+
+
+@pytest.mark.parametrize("name", ["pbe0", "b3lyp"])
+def test_energy_and_orbital_gradient_of_an_atom_match_libxc(name, atom):
+    u, weights, basis, matrices = atom
+    functional = resolve_functional(name)
+
+    def orbital_gradient(potential):
+        weighted = np.asarray(potential) * weights * np.array([0.5, 1, 1, 1])[:, None]
+        half = basis[0].T @ np.einsum("skp,kpi->spi", weighted, basis)
+        return (half + half.mT) @ matrices
+
+    energy, potential = energy_and_potential(functional, u)
+    expected_energy, expected_potential = libxc_derivatives(name, u, 1)
+    assert abs((np.asarray(energy) - expected_energy) @ weights) < 1e-11
+    gradient = orbital_gradient(potential)
+    assert np.abs(gradient - orbital_gradient(expected_potential)).max() < 1e-10
+
+    rounded = u * (1 + 4e-16 * np.random.default_rng(0).normal(size=u.shape))
+    noise = orbital_gradient(energy_and_potential(functional, rounded)[1]) - gradient
+    assert np.abs(noise).max() < 1e-14
+
+
+def edge_points():
+    densities = [-1e-18, 0, 1e-300, 1e-30, 1.1e-15, 3e-15, 2e-12, 1.1e-8, 3e-8, 1e-6, 1e-3, 1, 1e6]
+    gradients = [0, 1e-200, 1e-20, 1e-11, 1e-8, -1e-8, 1e-4, 1, -1, 1e4]
+    channel = [(rho, g, 0, g) for rho in densities for g in gradients]
+    return np.moveaxis(np.array(list(itertools.product(channel, repeat=2))), 0, -1)
+
+
+def plain_gga(up, down, uu, ud, dd):
+    """Singular in every usual way, with no guard of its own."""
+    n = up + down
+    zeta, s = (up - down) / n, jnp.sqrt(uu + 2 * ud + dd) / n ** (4 / 3)
+    local = n ** (4 / 3) * ((1 + zeta) ** (4 / 3) + (1 - zeta) ** (4 / 3))
+    return -local / (1 + s) - jnp.sqrt(dd) * jnp.log(down)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("xc", ["pbe + b3lyp + lda_c_pz", plain_gga], ids=["named", "custom"])
+def test_three_derivatives_are_finite_at_the_edges(xc, dtype, spins):
+    functional = cast(resolve_functional(xc), dtype)
+    u = edge_points()[:spins].astype(dtype)
+
+    def total(u):
+        energy = energy_density(functional, u)
+        return energy.sum(), energy
+
+    def second(u):
+        return jax.jvp(jax.grad(total, has_aux=True), (u,), (jnp.ones_like(u),))
+
+    # Stepping through a flat trace is several times quicker than compiling it.
+    with jax.disable_jit():
+        third = jax.make_jaxpr(lambda u: jax.jvp(second, (u,), (jnp.ones_like(u),)))(u)
+    results = jax.core.eval_jaxpr(third.jaxpr, third.consts, u)
+    is_padding = (u == 0).all(axis=(0, 1))
+    for result in map(np.asarray, results):
+        assert result.dtype == dtype
+        assert np.isfinite(result).all()
+        assert (result[..., is_padding] == 0).all()
+
+
+def test_float32_is_accurate_on_any_grid_shape(atom):
+    u, weights, *_ = atom
+    functional = cast(resolve_functional("pbe"), np.float32)
+    blocks = u.reshape(len(u), 4, 2, -1).astype(np.float32)
+    ours = np.asarray(quick_jit(energy_density)(functional, blocks))
+    assert ours.shape == blocks.shape[2:]
+    expected = libxc_derivatives("pbe", u, 1)[0] @ weights
+    assert ours.ravel() @ weights == pytest.approx(expected, rel=2e-6)
+
+
+def test_a_nan_density_is_not_hidden():
+    for xc in ("lda", lambda up, down: up * down):
+        assert np.isnan(resolve_functional(xc).energy_density(np.array([[np.nan]]), None)).all()
+
+
+def test_inverse_cube_root_is_accurate_to_rounding():
+    x = np.logspace(-15, 15, 10_000)
+    np.testing.assert_allclose(jax.jit(inverse_cube_root)(x), 1 / np.cbrt(x), rtol=1e-15)
