@@ -32,6 +32,7 @@ class Functional(eqx.Module):
     custom: CustomFunction | None
     parts: tuple[str, ...] = eqx.field(static=True)
     needs_gradient: bool = eqx.field(static=True)
+    needs_tau: bool = eqx.field(static=True)
     needs_grid: bool = eqx.field(static=True)
     is_hybrid: bool = eqx.field(static=True)
     description: str = eqx.field(static=True)
@@ -63,6 +64,7 @@ class Functional(eqx.Module):
         self.needs_gradient = (
             custom.needs_gradient if custom else any(p.startswith("GGA") for p in self.parts)
         )
+        self.needs_tau = False
         self.needs_grid = custom is not None or bool(self.parts)
         self.is_hybrid = adds_exchange or expansion.exact_exchange != 0
         base = custom.name if custom else str(expansion)
@@ -73,10 +75,12 @@ class Functional(eqx.Module):
         self,
         rho: Float[Array, "spin *points"],
         grad_rho: Float[Array, "spin 3 *points"] | None = None,
+        tau: Float[Array, "spin *points"] | None = None,
     ) -> Float[Array, "*points"]:
         """The energy per volume, without exact exchange, in the dtype of `rho`.
 
         The spin axis holds the total density of an unpolarised system, or up and down.
+        `tau` is ½ Σ |∇ψ|² over the electrons of each entry, and is read if `needs_tau`.
         """
         rho = jnp.asarray(rho)
         if rho.shape[:1] not in ((1,), (2,)) or not jnp.issubdtype(rho.dtype, jnp.floating):
