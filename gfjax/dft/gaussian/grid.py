@@ -41,10 +41,10 @@ def build_quadrature(
         else:
             by_cartesian = np.repeat(reaches[blocks], np.diff(mol.ao_loc_nr(cart=True)), axis=1)
             cartesians, is_real = _padded_lists(by_cartesian)
-            arrays = (cartesians, is_real.astype(float), points[blocks].mT.copy())
-            recomputed.append(RecomputedStream(*map(adopt, arrays)))
+            recomputed.append(RecomputedStream(adopt(cartesians), adopt(is_real.astype(float))))
     basis = _cartesian_basis(mol) if recomputed else None
-    return Quadrature(adopt(weights[streams.T]), tuple(stored), tuple(recomputed), basis)
+    arrays = (weights[streams.T], points[streams.T].transpose(0, 3, 1, 2).copy())
+    return Quadrature(*map(adopt, arrays), tuple(stored), tuple(recomputed), basis)
 
 
 def _compact_blocks(

@@ -33,14 +33,20 @@ def repulsion_bytes(functions: int, fit: int | None, hybrid: bool) -> float:
     return 8 * fit * (functions**2 if hybrid else pairs)
 
 
-def build_repulsion(mf: Any, auxmol: gto.Mole | None, hybrid: bool) -> Repulsion:
-    """Integrals that `mf` already holds are used as they are."""
-    functions = mf.mol.nao_nr()
+def build_repulsion(
+    mf: Any, auxmol: gto.Mole | None, hybrid: bool, *, omega: float = 0.0
+) -> Repulsion:
+    """Integrals of 1/r, or as in PySCF of erf(ωr)/r if ω > 0 and of erfc(|ω|r)/r if ω < 0.
+
+    A fit takes the same operator as its metric. Integrals that `mf` holds are used as they are.
+    """
+    mol = _with_range(mf.mol, omega)
+    functions = mol.nao_nr()
     rows, columns = np.tril_indices(functions)
     if auxmol is None:
-        return _exact(mf, rows, columns, hybrid)
-    if mf.with_df._cderi is None:
-        fit, chunks = _fitted_chunks(mf.mol, auxmol)
+        return _exact(mol, None if omega else mf._eri, rows, columns, hybrid)
+    if omega or mf.with_df._cderi is None:
+        fit, chunks = _fitted_chunks(mol, _with_range(auxmol, omega))
     else:
         factors = np.concatenate([block.copy() for block in mf.with_df.loop()])
         fit, chunks = len(factors), iter([(np.arange(len(rows)), factors.T)])
@@ -110,13 +116,24 @@ def _pairs(rows: np.ndarray, columns: np.ndarray, size: int) -> Pairs:
     return Pairs(*(adopt(np.pad(array, (0, size - len(rows)))) for array in arrays))
 
 
-def _exact(mf: Any, rows: np.ndarray, columns: np.ndarray, hybrid: bool) -> ExactRepulsion:
-    mol, size = mf.mol, len(rows)
+def _with_range(mol: gto.Mole, omega: float) -> gto.Mole:
+    if not omega:
+        return mol
+    ranged = mol.copy(deep=False)
+    ranged._env = mol._env.copy()
+    ranged.omega = omega
+    return ranged
+
+
+def _exact(
+    mol: gto.Mole, held: np.ndarray | None, rows: np.ndarray, columns: np.ndarray, hybrid: bool
+) -> ExactRepulsion:
+    size = len(rows)
     coulomb, exchange = zeros(size, size), None
-    if mf._eri is None:
+    if held is None:
         lib.unpack_tril(mol.intor("int2e", aosym="s8"), out=coulomb)
     else:
-        coulomb[:] = ao2mo.restore(4, mf._eri, mol.nao_nr()).reshape(size, size)
+        coulomb[:] = ao2mo.restore(4, held, mol.nao_nr()).reshape(size, size)
     if hybrid:
         position = np.empty((mol.nao_nr(),) * 2, int)
         position[rows, columns] = position[columns, rows] = np.arange(size)

@@ -30,10 +30,10 @@ class StoredStream(eqx.Module):
     values: Float[Array, "blocks width points"]
     slopes: Float[Array, "blocks 3 width points"] | None
 
-    def products(self, c: Coefficients, block: Index) -> Products:
+    def products(self, c: Coefficients, block: Index, tau: bool) -> Products:
         slopes = None if self.slopes is None else _row(self.slopes, block)
         rows = [_row(spin, _row(self.functions, block)) for spin in c]
-        return _products(rows, _row(self.values, block), slopes)
+        return _products(rows, _row(self.values, block), slopes, tau)
 
 
 class CartesianBasis(eqx.Module):
@@ -78,43 +78,84 @@ class RecomputedStream(eqx.Module):
 
     cartesians: Int[Array, "blocks width"]
     is_real: Float[Array, "blocks width"]  # 0 for padding
-    points: Float[Array, "blocks 3 points"]
 
     def products(
-        self, c: Coefficients, block: Index, basis: CartesianBasis, gradient: bool
+        self,
+        c: Coefficients,
+        block: Index,
+        points: Float[Array, "3 points"],
+        basis: CartesianBasis,
+        gradient: bool,
+        tau: bool,
     ) -> Products:
         chosen = _row(self.cartesians, block)
-        values, *slopes = basis.values(chosen, _row(self.points, block), gradient)
+        values, *slopes = basis.values(chosen, points, gradient)
         rows = [_row(spin, chosen) * _row(self.is_real, block)[:, None] for spin in c]
-        return _products(rows, values, slopes or None)
+        return _products(rows, values, slopes or None, tau)
 
 
 class Quadrature(eqx.Module):
     weights: Float[Array, "blocks streams points"]  # stored streams first
+    points: Float[Array, "blocks 3 streams points"]
     stored: tuple[StoredStream, ...]
     recomputed: tuple[RecomputedStream, ...]
     basis: CartesianBasis | None
     used: Index | None = None  # if given, later blocks are padding and are skipped
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
-        cartesian = None if self.basis is None else self.basis.to_basis @ c
-        inputs = (self, functional, c, cartesian, occupation)
+        inputs = (self, functional, c, self._cartesian(c), occupation)
         count = len(self.weights) if self.used is None else self.used
         return sum_over_blocks(_block_energy, inputs, count)
+
+    def flat_grid(self) -> tuple[Float[Array, "3 all"], Float[Array, " all"]]:
+        """Every point and its weight, in the order of `densities`. Padding has zero weight."""
+        return jnp.moveaxis(self.points, 1, 0).reshape(3, -1), self.weights.ravel()
+
+    def densities(
+        self, c: Coefficients, occupation: Scalar
+    ) -> tuple[Float[Array, "spin all"], Float[Array, "spin 3 all"]]:
+        """ρ and ∇ρ at every point, for a nonlocal functional. The grid must hold derivatives."""
+        cartesian = self._cartesian(c)
+
+        def of_block(block: Index) -> Float[Array, "spin 4 streams points"]:
+            return self._density(c, cartesian, occupation, block, gradient=True, tau=False)
+
+        blocks = jax.lax.map(of_block, jnp.arange(len(self.weights), dtype=jnp.int32))
+        density = jnp.moveaxis(blocks, 0, 2).reshape(len(c), 4, -1)
+        return density[:, 0], density[:, 1:]
+
+    def _cartesian(self, c: Coefficients) -> Coefficients | None:
+        return None if self.basis is None else self.basis.to_basis @ c
+
+    def _density(
+        self,
+        c: Coefficients,
+        cartesian: Coefficients | None,
+        occupation: Scalar,
+        block: Index,
+        gradient: bool,
+        tau: bool,
+    ) -> Float[Array, "spin components streams points"]:
+        # Checkpoints keep copies of the basis values out of what a linearisation stores.
+        fresh = functools.partial(jax.checkpoint, prevent_cse=False)
+        read = fresh(functools.partial(StoredStream.products, tau=tau))
+        recompute = fresh(functools.partial(RecomputedStream.products, gradient=gradient, tau=tau))
+        products = [read(stream, c, block) for stream in self.stored]
+        for index, stream in enumerate(self.recomputed, len(self.stored)):
+            points = _row(self.points, block)[:, index]
+            products.append(recompute(stream, cartesian, block, points, self.basis))
+        return spin_densities(jnp.stack(products, axis=2), occupation)
 
 
 def _block_energy(
     inputs: tuple[Quadrature, Functional, Coefficients, Coefficients | None, Scalar], block: Index
 ) -> Scalar:
     grid, functional, c, cartesian, occupation = inputs
-    gradient = functional.needs_gradient
-    # Checkpoints keep copies of the basis values out of what a linearisation stores.
-    fresh = functools.partial(jax.checkpoint, prevent_cse=False)
-    products = [fresh(StoredStream.products)(stream, c, block) for stream in grid.stored]
-    recompute = fresh(functools.partial(RecomputedStream.products, gradient=gradient))
-    products += [recompute(stream, cartesian, block, grid.basis) for stream in grid.recomputed]
-    density = spin_densities(jnp.stack(products, axis=2), occupation)
-    per_volume = functional.energy_density(density[:, 0], 2 * density[:, 1:] if gradient else None)
+    gradient, tau = functional.needs_gradient, functional.needs_tau
+    density = grid._density(c, cartesian, occupation, block, gradient, tau)
+    per_volume = functional.energy_density(
+        density[:, 0], density[:, 1:4] if gradient else None, density[:, 4] if tau else None
+    )
     return jnp.sum(_row(grid.weights, block) * per_volume)
 
 
@@ -122,10 +163,11 @@ def _products(
     rows: list[Float[Array, "width orbitals"]],
     values: Values,
     slopes: Float[Array, "3 width points"] | list[Values] | None,
+    tau: bool,
 ) -> Products:
-    """Σᵢ ψᵢ ψᵢ and Σᵢ ψᵢ ∇ψᵢ for each spin block.
+    """Σᵢ ψᵢ², 2 Σᵢ ψᵢ ∇ψᵢ and ½ Σᵢ |∇ψᵢ|² for each spin block.
 
-    The second is taken as Σ_μ (C ψ)_μ ∇φ_μ, in one matrix product where ∇ψ would need three.
+    Without τ, the second is 2 Σ_μ (C ψ)_μ ∇φ_μ, in one matrix product where ∇ψ would need three.
     """
 
     def of_spin(c: Float[Array, "width orbitals"]) -> Float[Array, "components points"]:
@@ -133,7 +175,11 @@ def _products(
         square = jnp.sum(psi * psi, axis=0, keepdims=True)
         if slopes is None:
             return square
-        weighted = c @ psi
+        if tau:
+            x, y, z = (c.T @ slope for slope in slopes)
+            gradient = (2 * jnp.sum(psi * slope, axis=0) for slope in (x, y, z))
+            return jnp.vstack([square, *gradient, jnp.sum(x * x + y * y + z * z, axis=0) / 2])
+        weighted = 2 * c @ psi
         if isinstance(slopes, list):
             return jnp.vstack([square, *(jnp.sum(weighted * slope, axis=0) for slope in slopes)])
         return jnp.vstack([square, jnp.sum(weighted * slopes, axis=1)])
