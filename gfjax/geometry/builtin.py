@@ -49,5 +49,6 @@ def builtin_frame(name: str) -> Frame:
         number = ATOMIC_NUMBERS[name]
         spin = int(ground_state_magnetic_moments[number]) if number <= _NOBELIUM else number % 2
         frame = Frame([Site(name, False, (0.0, 0.0, 0.0))], default_spin=spin)
-    frame.unit = "angstrom"
+    frame.unit, frame.moments = "angstrom", None  # G2's moments would change the default start
+    frame.sources = {"formula": "the built-in name", "spin": "the built-in ground state"}
     return frame

@@ -37,6 +37,8 @@ class Frame:
     default_spin: int | None = None
     spin_may_be_multiplicity: bool = False  # data sets use the key "spin" for either
     charge_unread: bool = False  # the format can state a charge that its reader does not return
+    moments: Sequence[float] | None = None  # one for each site
+    sources: dict[str, str] = dataclasses.field(default_factory=dict)  # as in Molecule
     doubts: list[str] = dataclasses.field(default_factory=list)  # warnings, if the frame is used
 
     def fits(self, charge: int, spin: int) -> bool:
@@ -45,11 +47,12 @@ class Frame:
         electrons = sum(nuclei) - charge
         return abs(spin) <= electrons and (electrons - spin) % 2 == 0
 
-    def state(self, entries: Mapping[str, Any]) -> None:
+    def state(self, entries: Mapping[str, Any], source: str) -> None:
         """Take the charge and spin from entries such as {"charge": -1, "mult": 2}."""
         # "spin" comes last, so that a clearer key settles what it means.
         for key in (key for key in STATE_KEYS if key in entries):
             value = whole_number(entries[key], f"The entry {key!r}")
+            self.sources["charge" if key in CHARGE_KEYS else "spin"] = source
             if key in CHARGE_KEYS:
                 self.charge = _agreed("charge", self.charge, value)
             elif key in MULTIPLICITY_KEYS:
@@ -69,11 +72,29 @@ class Frame:
             self.default_charge = self._whole_total(charges, "charges", "charge")
         if moments is not None:
             self.default_spin = self._whole_total(moments, "magnetic moments", "spin")
+            self.moments = self._collinear(np.array(list(moments), float))
+
+    def _collinear(self, moments: Float[np.ndarray, "atoms ..."]) -> list[float] | None:
+        """Vectors that lie along one axis become their components along it."""
+        if not np.isfinite(moments).all():
+            return None
+        if moments.ndim == 1:
+            return moments.tolist()
+        axis = np.linalg.svd(moments, full_matrices=False)[2][0]
+        along = moments @ axis
+        if not np.allclose(np.outer(along, axis), moments, atol=0.01):
+            self.doubts.append(
+                "The initial magnetic moments are not collinear, so only their sum is used; "
+                "give one number for each atom."
+            )
+            return None
+        return (-along if along.sum() < 0 else along).tolist()
 
     def _whole_total(self, values: Iterable[float], what: str, option: str) -> int | None:
         summed = np.sum(list(values), axis=0)
         total = float(np.linalg.norm(summed) if summed.ndim else summed)
         if np.isfinite(total) and abs(total - round(total)) < 0.05:
+            self.sources[option] = f"the sum of the initial {what}"
             return round(total)
         self.doubts.append(
             f"The initial {what} add up to {total:g}, not a whole number, and are ignored; "

@@ -44,7 +44,7 @@ def _job(lines: list[Line]) -> Frame | None:
         )
     charge, multiplicity = map(int, _fields(state)[:2])
     with state.blamed():
-        frame.state({"charge": charge, "multiplicity": multiplicity})
+        frame.state({"charge": charge, "multiplicity": multiplicity}, f"line {state.number}")
     route = itertools.dropwhile(lambda line: not line.text.lstrip().startswith("#"), header)
     frame.unit = "angstrom"
     for line in itertools.takewhile(lambda line: line.text.strip(), route):

@@ -19,6 +19,8 @@ from gfjax.geometry.lengths import length_doubt
 from gfjax.geometry.molecule import BOHR, Molecule, whole_number
 from gfjax.geometry.objects import frame_of
 
+_OPTION, _DEFAULT = "the option", "the default"
+
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
@@ -134,20 +136,35 @@ def _molecule(
         frame.doubts.append(
             f"Left out {dummies} dummy atoms (X or Bq); write a ghost atom as 'ghost-H'."
         )
-    charge = _charge(frame, charge)
+    charge, charge_source = _charge(frame, charge)
+    spin, spin_source = _spin(frame, charge, spin, source.is_builtin)
     formula = Formula.from_list([site.symbol for site in sites if not site.ghost])
     return Molecule(
         symbols=tuple(site.symbol for site in sites),
         positions=np.array([site.position for site in sites]) / unit_length,
         ghosts=tuple(site.ghost for site in sites),
         charge=charge,
-        spin=_spin(frame, charge, spin, source.is_builtin),
+        spin=spin,
         cell=frame.cell / unit_length if frame.cell is not None and frame.cell.any() else None,
         name=source.name or formula.format("hill"),
+        moments=_moments(frame, spin),
+        sources={
+            "formula": frame.sources.get("formula", "the file"),
+            "charge": charge_source,
+            "spin": spin_source,
+        },
     )
 
 
-def _charge(frame: Frame, given: int | None) -> int:
+def _moments(frame: Frame, spin: int) -> tuple[float, ...] | None:
+    """The source's moments, unless the spin in force is not their sum."""
+    if frame.moments is None or abs(sum(frame.moments) - spin) >= 0.5:
+        return None
+    pairs = zip(frame.moments, frame.sites, strict=True)
+    return tuple(moment for moment, site in pairs if site.symbol != DUMMY)
+
+
+def _charge(frame: Frame, given: int | None) -> tuple[int, str]:
     if given is None and frame.charge_unread:
         frame.doubts.append("Charge and spin are not read from this format; give them as options.")
     if given is not None and frame.charge not in (None, given):
@@ -155,14 +172,18 @@ def _charge(frame: Frame, given: int | None) -> int:
             f"The geometry states charge {frame.charge}, but charge {given} was given; "
             "drop the option or change the geometry."
         )
-    values = (given, frame.charge, frame.default_charge, 0)
-    return whole_number(next(value for value in values if value is not None), "The charge")
+    if given is not None:
+        return given, _OPTION
+    own = frame.default_charge if frame.charge is None else frame.charge
+    if own is None:
+        return 0, _DEFAULT
+    return whole_number(own, "The charge"), frame.sources.get("charge", _DEFAULT)
 
 
-def _spin(frame: Frame, charge: int, given: int | None, is_builtin: bool) -> int:
+def _spin(frame: Frame, charge: int, given: int | None, is_builtin: bool) -> tuple[int, str]:
     own = frame.default_spin if frame.spin is None else frame.spin
     if own is None:
-        return given or 0
+        return (0, _DEFAULT) if given is None else (given, _OPTION)
     # Multiplicity and unpaired electrons differ by one, so only one reading fits the electrons.
     if frame.spin_may_be_multiplicity and own > 0 and not frame.fits(charge, own):
         own -= 1
@@ -177,8 +198,8 @@ def _spin(frame: Frame, charge: int, given: int | None, is_builtin: bool) -> int
             "given; drop the option or change the geometry."
         )
     if given is not None:
-        return given
+        return given, _OPTION
     charge_changed = frame.spin is None and charge != (frame.charge or frame.default_charge or 0)
     if charge_changed and (is_builtin or not frame.fits(charge, own)):
-        return 0  # the default belonged to another charge
-    return whole_number(own, "The spin")
+        return 0, _DEFAULT  # the default belonged to another charge
+    return whole_number(own, "The spin"), frame.sources.get("spin", _DEFAULT)

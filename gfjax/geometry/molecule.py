@@ -4,9 +4,11 @@ import dataclasses
 import itertools
 import numbers
 import sys
+from collections.abc import Mapping
 
 import numpy as np
 from ase.data import chemical_symbols
+from ase.formula import Formula
 from jaxtyping import Float, Int
 
 from gfjax._support.errors import InputError
@@ -32,6 +34,9 @@ class Molecule:
     spin: int | None = None  # unpaired electrons
     cell: Float[np.ndarray, "3 3"] | None = None  # lattice vectors as rows
     name: str = ""
+    moments: tuple[float, ...] | None = None  # each atom's initial up minus down electrons
+    # Where the "formula", the "charge" and the "spin" came from, each as a phrase to follow "from".
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "symbols", tuple(self.symbols))
@@ -42,6 +47,16 @@ class Molecule:
             object.__setattr__(self, "cell", concrete_array(self.cell, "cell vectors"))
             _check_cell(self.cell)
         _check_overlaps(self)
+        if self.moments is not None:
+            object.__setattr__(self, "moments", _checked_moments(self.moments, len(self.symbols)))
+        sources = dict.fromkeys(("formula", "charge", "spin"), "the object given")
+        object.__setattr__(self, "sources", sources | dict(self.sources))
+
+    @property
+    def formula(self) -> str:
+        """The real atoms in Hill order, as in "CH4O"."""
+        real = [s for s, ghost in zip(self.symbols, self.ghosts, strict=True) if not ghost]
+        return Formula.from_list(real).format("hill")
 
 
 def concrete_array(value: object, name: str) -> Float[np.ndarray, "..."]:
@@ -92,6 +107,13 @@ def _check_atoms(molecule: Molecule) -> None:
             f"Atom {_atom_name(molecule, index)} has a coordinate that is "
             f"{fault if np.isfinite(extent[index]) else 'not finite'}; correct its position."
         )
+
+
+def _checked_moments(moments: object, count: int) -> tuple[float, ...] | None:
+    values = concrete_array(moments, "magnetic moments")
+    if values.shape != (count,) or not np.isfinite(values).all():
+        raise InputError(f"The magnetic moments are not {count} finite numbers; give one an atom.")
+    return tuple(values.tolist()) if values.any() else None
 
 
 def _check_cell(cell: Float[np.ndarray, "3 3"]) -> None:

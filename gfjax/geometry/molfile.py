@@ -47,7 +47,10 @@ def _record(lines: list[Line]) -> Frame:
     frame = Frame([atom.site for atom in atoms])
     if any(atom.charge for atom in atoms):
         frame.charge = sum(atom.charge for atom in atoms)
+        frame.sources["charge"] = "the formal charges"
     radicals = [_UNPAIRED[atom.radical] for atom in atoms if atom.radical]
+    if radicals:
+        frame.sources["spin"] = "the radical marks"
     if len(radicals) == 1:
         frame.spin = radicals[0]
     elif radicals:  # the file does not say how the centres couple
@@ -185,7 +188,7 @@ def _read_data_items(frame: Frame, lines: list[Line]) -> None:
         if key in STATE_KEYS and is_number(line.text.strip()):
             value = number(line.text.strip(), line)
             with line.blamed():
-                frame.state({key: value})
+                frame.state({key: value}, f"the data item <{key}>")
 
 
 def _check_dimensions(frame: Frame, atoms: list[_Atom], header: list[Line]) -> None:

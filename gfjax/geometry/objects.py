@@ -14,11 +14,16 @@ from gfjax.geometry.molecule import Molecule, check_atom_count, concrete_array, 
 def frame_of(system: object) -> Frame:
     if isinstance(system, Molecule):
         sites = list(map(Site, system.symbols, system.ghosts, system.positions))
-        return Frame(
-            sites, system.cell, "bohr", default_charge=system.charge, default_spin=system.spin
-        )
+        frame = Frame(sites, system.cell, "bohr", moments=system.moments)
+        frame.default_charge, frame.default_spin = system.charge, system.spin
+        frame.sources = dict(system.sources)
+        if system.spin is None:
+            frame.suggest(None, system.moments)
+        return frame
     if isinstance(system, Atoms):
-        return frame_of_atoms(system)
+        frame = frame_of_atoms(system, "Atoms.info")
+        frame.sources["formula"] = "the ase.Atoms"
+        return frame
     pyscf = sys.modules.get("pyscf.gto.mole")  # already loaded if this is one of its objects
     if pyscf and isinstance(system, pyscf.MoleBase):
         return _frame_of_mole(system)
@@ -28,7 +33,7 @@ def frame_of(system: object) -> Frame:
     )
 
 
-def frame_of_atoms(atoms: Atoms) -> Frame:
+def frame_of_atoms(atoms: Atoms, info_source: str = "the file") -> Frame:
     check_atom_count(len(atoms))
     positions = concrete_array(atoms.arrays["positions"], "positions")
     frame = Frame(list(map(Site, atoms.get_chemical_symbols(), [False] * len(atoms), positions)))
@@ -37,7 +42,7 @@ def frame_of_atoms(atoms: Atoms) -> Frame:
         frame.cell = np.array(atoms.cell)
     frame.suggest(atoms.arrays.get("initial_charges"), atoms.arrays.get("initial_magmoms"))
     info = {str(key).lower(): value for key, value in atoms.info.items() if value is not None}
-    frame.state(info)
+    frame.state(info, info_source)
     if frame.charge is not None:
         frame.default_charge, frame.charge = frame.charge, None
     if frame.spin is not None:
@@ -52,6 +57,7 @@ def _frame_of_mole(mole: Any) -> Frame:
         cause = " ".join(str(error).split())[:120]
         raise InputError(f"PySCF cannot read the Mole's atoms ({cause}); correct them.") from None
     frame = Frame([], unit="bohr", charge=mole.charge, spin=mole.spin)
+    frame.sources = dict.fromkeys(("formula", "charge", "spin"), "the PySCF Mole")
     frame.sites += [Site(*pyscf_element(label), position) for label, position in atoms]
     if getattr(mole, "a", None) is not None:
         frame.cell = mole.lattice_vectors()

@@ -57,6 +57,7 @@ def _add_atom(frame: Frame, line: Line) -> None:
     if match := re.fullmatch(r"(\d)([+-])|([+-])(\d)", text[78:80]):
         charge = int(match[2] + match[1]) if match[1] else int(match[0])
         frame.charge = (frame.charge or 0) + charge
+        frame.sources["charge"] = "the formal charges"
 
 
 def _from_name(name: str) -> str:

@@ -61,7 +61,7 @@ def apply_comment(frame: Frame, line: Line) -> None:
             )
     values = {key: number(value, line) for key, value in state.items()}
     with line.blamed():
-        frame.state(values)
+        frame.state(values, "the comment line")
     if not state:
         _read_bare_state(frame, line)
 
@@ -92,7 +92,8 @@ def _read_bare_state(frame: Frame, line: Line) -> None:
     charge, multiplicity, title = int(match[1]), int(match[2]), match[3]
     reading = f"charge {charge} and multiplicity {multiplicity}"
     if frame.fits(charge, multiplicity - 1):
-        frame.charge, frame.spin = charge, multiplicity - 1
+        with line.blamed():
+            frame.state({"charge": charge, "multiplicity": multiplicity}, "the comment line")
         if title and (charge, multiplicity) != (0, 1):  # it may be "1 2 dichloroethane"
             frame.doubts.append(
                 f"Line {line.number}: {line.quoted} is read as {reading}; "
