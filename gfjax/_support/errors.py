@@ -21,3 +21,28 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def spelling_hint(name: str, known: Iterable[str]) -> str:
+    """`suggestion` for the name of a method or a basis, where a near name is usually another one.
+
+    Only a slip of the fingers counts, and only if it points to one name: two neighbours swapped, or
+    one wrong letter after the first. Case, hyphens, underscores and spaces do not matter.
+    """
+    meant = {plain_name(each): each for each in known if _is_slip(*map(plain_name, (name, each)))}
+    return f" Did you mean {next(iter(meant.values()))!r}?" if len(meant) == 1 else ""
+
+
+def plain_name(name: str) -> str:
+    """A name as PySCF's tables key it."""
+    return "".join(c for c in name.lower() if c not in "-_ ")
+
+
+def _is_slip(typed: str, name: str) -> bool:
+    if len(typed) != len(name):
+        return False
+    wrong = [i for i in range(len(name)) if typed[i] != name[i]]
+    if len(wrong) == 2 and wrong[1] == wrong[0] + 1:
+        pair = typed[wrong[0] : wrong[1] + 1]
+        return pair[::-1] == name[wrong[0] : wrong[1] + 1] and not pair.isdigit()
+    return len(wrong) < 2 and all(i > 0 and (typed[i] + name[i]).isalpha() for i in wrong)

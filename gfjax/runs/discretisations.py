@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from gfjax.runs.schema import NAME, POSITIVE, SWITCH, Value, whole
+from gfjax.runs.schema import NAME_OR_FILE, POSITIVE, SWITCH, Value, whole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +27,12 @@ GAUSSIAN = Discretisation(
     None,
     "gfjax:gaussian_problem",
     {
-        "basis": NAME,
+        "basis": NAME_OR_FILE,
         "density_fit": SWITCH,
-        "fitting_basis": NAME,
+        "fitting_basis": NAME_OR_FILE,
         "grid_level": whole(0, 9),
-        "ecp": NAME,
-        "pseudo": NAME,
+        "ecp": NAME_OR_FILE,
+        "pseudo": NAME_OR_FILE,
     },
 )
 PLANE_WAVE = Discretisation(

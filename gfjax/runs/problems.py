@@ -3,12 +3,18 @@
 from typing import Any
 
 from gfjax._support.errors import InputError
+from gfjax._support.held import held
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.dft.xc import resolve_functional
 from gfjax.geometry import load_molecule
-from gfjax.runs.config import MOLECULE_KEYS, check_problem
+from gfjax.runs.config import MOLECULE_KEYS, PROBLEM_KEYS, check_problem
 from gfjax.runs.discretisations import discretisation_of
 from gfjax.runs.schema import Table
+
+
+def self_contained(table: Table) -> Table:
+    """The table with a `HeldFile` for each file that it names. `make_problem` takes either."""
+    return {key: held(x) if PROBLEM_KEYS[key].may_be_file else x for key, x in table.items()}
 
 
 def make_problem(system: Any, table: Table) -> KohnShamProblem:

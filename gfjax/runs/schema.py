@@ -1,13 +1,16 @@
 """What a table of settings may hold, and the check of one against that."""
 
 import dataclasses
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from gfjax._support.errors import InputError, suggestion
+from gfjax._support.held import is_file, looks_like_path
 
 Table = dict[str, Any]
+_ELEMENT = re.compile(r"default|((ghost|x)-)?[a-z]{1,2}", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +20,7 @@ class Value:
     fields: "Schema | None" = None  # if a table may stand in for the value
     is_path: bool = False
     path_suffix: str | None = None  # if only a name with this ending is a path
+    may_be_file: bool = False  # if it is a name or a path, or a table of those by element
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +65,7 @@ WHOLE = Value("a whole number", lambda x: type(x) is int and abs(x) < 2**31)
 SWITCH = Value("true or false", lambda x: isinstance(x, bool))
 NAME = Value("a name", lambda x: isinstance(x, str) and x.strip() != "")
 PATH = Value("a path", NAME.test, is_path=True)
+NAME_OR_FILE = Value("a name, a path, or a table of them by element", NAME.test, may_be_file=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,13 +106,32 @@ class Checker:
             return self._choice(value, rule, name)
         if isinstance(value, dict) and rule.fields is not None:
             return self.table(value, rule.fields, name)
+        if isinstance(value, dict) and rule.may_be_file and value:
+            return self._by_element(value, name)
         if not rule.test(value):
             hint = ""
             if isinstance(value, str) and rule.wanted.startswith("one of "):
                 hint = suggestion(value, rule.wanted.removeprefix("one of ").split(", "))
             raise InputError(f"{name} is {_shown(value)}; give {rule.wanted}.{hint}")
+        if rule.may_be_file:
+            return self._name_or_file(value)
         has_suffix = rule.path_suffix is not None and value.lower().endswith(rule.path_suffix)
         return self.locate(value) if rule.is_path or has_suffix else value
+
+    def _by_element(self, table: Table, name: str) -> Table:
+        for key, value in table.items():
+            if isinstance(value, dict) or not _ELEMENT.fullmatch(key):
+                raise InputError(
+                    f"{name} has the key {key[:60]!r}; give a name or a path for each element "
+                    'symbol, as in { O = "...", default = "..." }.'
+                )
+        return {key: self.entry(table[key], NAME_OR_FILE, f"{name}.{key}") for key in table}
+
+    def _name_or_file(self, value: str) -> str:
+        if value.count("\n") > 1:  # the content itself
+            return value
+        path = self.locate(value)
+        return path if is_file(path) or (looks_like_path(value) and not is_file(value)) else value
 
     def _choice(self, value: Any, rule: Choice, name: str) -> Table:
         table = {"name": value} if isinstance(value, str) else value
