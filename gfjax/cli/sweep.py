@@ -3,13 +3,11 @@
 import argparse
 import contextlib
 import importlib.util
-import signal
 import sys
-import threading
-from collections.abc import Iterator
 
 from gfjax.cli.cache import compilation_cache
 from gfjax.cli.terminal import say
+from gfjax.runs.signals import caught_signals
 
 EXAMPLES = """\
 examples:
@@ -26,6 +24,7 @@ a config is that of 'gfjax run', with a list for any value:
 
 exit status: 0 all converged, 1 some did not, 2 bad input, 130 interrupted
 """
+_STOPPED = "Stopped. What had finished is saved; go on with --resume."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
         return 0
 
     # Standard output is kept for the result, whatever a library may print.
-    with contextlib.redirect_stdout(sys.stderr), compilation_cache(), _stoppable():
+    with contextlib.redirect_stdout(sys.stderr), compilation_cache(), caught_signals(_STOPPED):
         result = sweep(
             arguments.config,
             arguments.output,
@@ -77,21 +76,3 @@ def execute(arguments: argparse.Namespace) -> int:
     for line in (result, *paths):
         print(printable(str(line)).encode(encoding, "replace").decode(encoding))
     return 0 if result.converged else 1
-
-
-@contextlib.contextmanager
-def _stoppable() -> Iterator[None]:
-    """On Ctrl-C or SIGTERM, let the sweep write its table, and say how to go on."""
-    from gfjax.runs.runner import Interrupted
-
-    def stop(number: int, _frame: object) -> None:
-        raise Interrupted("Stopped. What had finished is saved; go on with --resume.", number)
-
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    previous = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

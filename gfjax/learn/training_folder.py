@@ -1,6 +1,5 @@
-"""The output folder of a training run: a checkpoint, the best policy and the learning curve."""
+"""The files of a training: a checkpoint, the best policy and the learning curve."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,32 +8,13 @@ import numpy as np
 
 from gfjax._support.errors import InputError
 from gfjax.runs import storage
+from gfjax.runs.folder import Layout, read_csv, write_csv
 
-CHECKPOINT, POLICY, CURVE = FILES = "training.npz", "policy.npz", "curve.csv"
+CHECKPOINT, POLICY, CURVE = "training.npz", "policy.npz", "curve.csv"
+LAYOUT = Layout("training", (CHECKPOINT,), (POLICY, CURVE))
+check_folder = LAYOUT.checked
 FORMAT = storage.Format("training checkpoint", 1)
 COLUMNS = ("update", "loss_change", "validation_cost", "validation_failures")
-
-
-def check_folder(folder: Path | None, resume: bool, overwrite: bool) -> None:
-    """Refuse a folder that training cannot use, or where it would destroy a result."""
-    if resume and overwrite:
-        raise InputError(
-            "--resume keeps the earlier training and --overwrite discards it; give one."
-        )
-    if folder is None:
-        if resume or overwrite:
-            raise InputError("Resuming or overwriting needs the folder; give output as well.")
-        return
-    storage.require_writable(folder)
-    present = [name for name in FILES if os.path.lexists(folder / name)]
-    if folders := [name for name in present if (folder / name).is_dir()]:
-        raise InputError(f"'{folder / folders[0]}' is a folder; choose another output folder.")
-    if present and not overwrite and not (resume and CHECKPOINT in present):
-        go_on = "continue it with --resume, " if CHECKPOINT in present else ""
-        raise InputError(
-            f"'{folder}' already holds {present[0]}; {go_on}discard it with --overwrite, or "
-            "choose another folder."
-        )
 
 
 def read_checkpoint(folder: Path, identity: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -57,9 +37,10 @@ def read_checkpoint(folder: Path, identity: Mapping[str, Any]) -> dict[str, np.n
 def write_checkpoint(
     folder: Path, identity: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
-    for name in FILES:
-        storage.remove_partial_writes(folder / name)
     storage.write_arrays(folder / CHECKPOINT, FORMAT, identity, arrays)
-    rows = [f"{u:.0f},{loss!r},{cost!r},{n:.0f}" for u, loss, cost, n in arrays["curve"].tolist()]
-    with storage.atomic_write(folder / CURVE) as file:
-        file.write("\n".join([",".join(COLUMNS), *rows, ""]).encode())
+    rows = [(round(u), loss, cost, round(n)) for u, loss, cost, n in arrays["curve"].tolist()]
+    write_csv(folder / CURVE, [COLUMNS, *rows])
+
+
+def read_curve(folder: Path) -> dict[str, np.ndarray]:
+    return read_csv(folder / CURVE, COLUMNS, LAYOUT.job)

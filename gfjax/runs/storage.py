@@ -79,6 +79,13 @@ def read_arrays(path: Path, form: Format) -> tuple[dict[str, Any], dict[str, np.
         return header, arrays
 
 
+def peek_header(path: Path) -> dict[str, Any]:
+    """The header alone and unchecked, or nothing if it cannot be read."""
+    with contextlib.suppress(Exception), np.load(path, allow_pickle=False) as archive:
+        return dict(json.loads(archive[_HEADER].tobytes()))
+    return {}
+
+
 def write_json(path: Path, form: Format, content: Mapping[str, Any]) -> None:
     with atomic_write(path) as file:
         file.write(f"{to_json(form.stamp(content), indent=2)}\n".encode())
@@ -128,6 +135,11 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def partial_pattern(pattern: str) -> str:
+    """What killed writers of the files that match a glob pattern leave behind."""
+    return str(Path(pattern).with_name(f".{Path(pattern).name}.*.partial"))
 
 
 def remove_partial_writes(path: Path) -> None:
