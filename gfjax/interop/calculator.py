@@ -3,11 +3,14 @@
 import dataclasses
 import inspect
 import json
+import os
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from ase import Atoms
 from ase.calculators import calculator
@@ -24,12 +27,9 @@ from gfjax.geometry import load_molecule
 from gfjax.geometry.frame import STATE_KEYS
 from gfjax.geometry.molecule import BOHR, Molecule
 from gfjax.interop import handover
+from gfjax.runs.discretisations import DISCRETISATIONS, GAUSSIAN, Discretisation, discretisation_of
 
 _SOLVER = {"flow", "tol", "max_steps", "stable"}
-_GAUSSIAN, _PLANE_WAVE = (
-    set(inspect.signature(build).parameters) - {"system", "unit", "frame"}
-    for build in (gaussian_problem, plane_wave_problem)
-)
 # After a longer move the old orbitals are no better than a guess, and may be of another state.
 _NEAR = 0.5 / BOHR
 
@@ -53,6 +53,8 @@ class Calculator(calculator.Calculator):
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]
 
     def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:
+        self._contents: dict[str, Any] = {}  # of the keywords, when they were last set
+        self._keywords: dict[str, Any] = {}
         self.reset()
         super().__init__(atoms=atoms)
         self.set(**keywords)
@@ -61,16 +63,18 @@ class Calculator(calculator.Calculator):
         """Change keywords, which starts afresh. None restores a default."""
         merged = {k: v for k, v in {**self.parameters, **keywords}.items() if v is not None}
         _check_keywords(merged)
+        resolved = _copied(merged)
+        if callable(xc := merged.get("xc")):  # traced once, so that all geometries share a program
+            resolved["xc"] = resolve_functional(xc)
+        contents = jax.tree.map(_content, resolved)
         changed = {
-            name: value
-            for name, value in keywords.items()
-            if not eqx.tree_equal(value, self.parameters.get(name))
+            name: merged.get(name)
+            for name in contents | self._contents
+            if not eqx.tree_equal(contents.get(name), self._contents.get(name))
         }
+        self.parameters = calculator.Parameters(_copied(merged))
         if changed:
-            # A function is wrapped once, so that every geometry shares its compiled program.
-            xc = merged.get("xc")
-            self._functional = {"xc": resolve_functional(xc)} if callable(xc) else {}
-            self.parameters = calculator.Parameters(merged)
+            self._keywords, self._contents = resolved, contents
             self.reset()
         return changed
 
@@ -118,11 +122,11 @@ class Calculator(calculator.Calculator):
         self._start: tuple[np.ndarray, np.ndarray] | None = None  # positions and their orbitals
 
     def _solve(self, atoms: Atoms) -> None:
-        keywords = {**self.parameters, **self._functional}
+        keywords, kind = dict(self._keywords), discretisation_of(self._keywords)
         options = {name: keywords.pop(name) for name in _SOLVER & set(keywords)}
         state = {name: keywords.pop(name, None) for name in ("charge", "spin")}
         molecule = load_molecule(atoms, **state)
-        if "ecut" not in keywords and not atoms.pbc.any():
+        if kind is GAUSSIAN and not atoms.pbc.any():
             molecule = dataclasses.replace(molecule, cell=None)
         if self._molecule is None or _system(molecule) != _system(self._molecule):
             self._forget()
@@ -130,7 +134,7 @@ class Calculator(calculator.Calculator):
         if self._start is not None:
             moved = np.linalg.norm(molecule.positions - self._start[0], axis=1).max()
             orbitals = self._start[1] if moved <= _NEAR else None
-        build = self._plane_wave_problem if "ecut" in keywords else self._gaussian_problem
+        build = self._gaussian_problem if kind is GAUSSIAN else self._plane_wave_problem
         self.problem = problem = build(molecule, keywords, orbitals)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             self.solution = solution = solve(problem, **options)
@@ -189,17 +193,36 @@ class Calculator(calculator.Calculator):
         return plane_wave_problem(boxed, **keywords)
 
 
+def _keywords_of(kind: Discretisation) -> set[str]:
+    return set(inspect.signature(kind.build).parameters) - {"system", "unit", "frame"}
+
+
 def _check_keywords(keywords: dict[str, Any]) -> None:
-    for name in sorted(
-        set(keywords) - _SOLVER - (_PLANE_WAVE if "ecut" in keywords else _GAUSSIAN)
-    ):
-        if name in _GAUSSIAN:
-            raise InputError(f"{name} is for Gaussian bases, and ecut for plane waves; drop one.")
-        if name in _PLANE_WAVE:
-            raise InputError(f"{name} is for plane waves; select them by giving ecut, in Ha.")
-        known = sorted(_SOLVER | _GAUSSIAN | _PLANE_WAVE)
-        hint = suggestion(name, known) or f" It takes {', '.join(known)}."
-        raise InputError(f"The calculator has no keyword {name!r}.{hint}")
+    chosen = discretisation_of(keywords)
+    for name in sorted(set(keywords) - _SOLVER - _keywords_of(chosen)):
+        owner = next((kind for kind in DISCRETISATIONS if name in _keywords_of(kind)), None)
+        if owner is None:
+            known = sorted(_SOLVER.union(*map(_keywords_of, DISCRETISATIONS)))
+            hint = suggestion(name, known) or f" It takes {', '.join(known)}."
+            raise InputError(f"The calculator has no keyword {name!r}.{hint}")
+        if chosen.selected_by is None:
+            raise InputError(
+                f"{name} is for {owner.title}; select them by giving {owner.selected_by}."
+            )
+        raise InputError(
+            f"{name} is for {owner.title}, and {chosen.selected_by} for {chosen.title}; drop one."
+        )
+
+
+def _copied(keywords: dict[str, Any]) -> dict[str, Any]:
+    """With containers and arrays of its own, which the caller's later edits do not reach."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, keywords)
+
+
+def _content(value: Any) -> Any:
+    """What a value stands for: a file's name may stay while its content changes."""
+    is_file = isinstance(value, str | os.PathLike) and os.path.isfile(value)
+    return Path(value).read_bytes() if is_file else value
 
 
 def _stated(atoms: Atoms) -> dict[str, str]:
@@ -209,7 +232,7 @@ def _stated(atoms: Atoms) -> dict[str, str]:
 def _system(molecule: Molecule) -> tuple[Any, ...]:
     """All of a molecule but its positions."""
     cell = None if molecule.cell is None else molecule.cell.tolist()
-    return molecule.symbols, molecule.charge, molecule.spin, cell
+    return molecule.symbols, molecule.charge, molecule.spin, molecule.moments, cell
 
 
 def _lowdin_axes(problem: GaussianProblem) -> Float[np.ndarray, "functions basis"]:

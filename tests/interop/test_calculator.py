@@ -161,3 +161,30 @@ def test_forces_with_a_pseudopotential_that_has_no_projector():
         atoms.positions[0, 2] += shift
         energies.append(atoms.get_potential_energy())
     assert force == pytest.approx((energies[1] - energies[0]) / 2e-4, abs=1e-5)
+
+
+def test_no_keywords_are_needed():
+    atoms = molecule("H2", calculator=gfjax.Calculator())
+    mf = dft.RKS(gto.M(atom=list(zip("HH", atoms.positions, strict=True)), basis="def2-svp"))
+    expected = mf.set(xc="pbe", verbose=0).density_fit().kernel() * units.Hartree
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-6)
+
+
+def test_set_sees_what_was_edited_in_place(tmp_path):
+    basis, path, scale = {"H": "sto-3g"}, tmp_path / "h.nw", [1.0]
+    atoms = molecule("H2", calculator=gfjax.Calculator(**HARTREE_FOCK | {"basis": basis}))
+    first = atoms.get_potential_energy()
+    basis["H"] = "sto-6g"
+    assert atoms.calc.set(basis=basis) == {"basis": basis}
+    assert atoms.get_potential_energy() < first - 0.1
+    assert atoms.calc.set(basis=basis) == {} and atoms.calc.results
+
+    def slater(up, down):
+        return -scale[0] * (up ** (4 / 3) + down ** (4 / 3))
+
+    path.write_text("H S\n 0.4 1.0\n")
+    atoms.calc.set(basis=str(path), xc=slater)
+    assert atoms.calc.set(basis=str(path), xc=slater) == {}
+    path.write_text("H S\n 0.5 1.0\n")
+    scale[0] = 0.9
+    assert set(atoms.calc.set(basis=str(path), xc=slater)) == {"basis", "xc"}
