@@ -8,6 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gfjax._support.fingerprint import fingerprint, users_code
+from gfjax._support.trees import is_traced
+
 T = TypeVar("T")
 P = ParamSpec("P")
 
@@ -17,23 +20,53 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older emitters give code as fast, in two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
 }
+_same_code: dict[str | None, str | None] = {}
 
 
-def jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`equinox.filter_jit`, tuned when it is the outermost program. JAX allows no more."""
-    nested = eqx.filter_jit(function)
+def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
+    """`equinox.filter_jit`, and gfjax's one cache of compiled programs.
+
+    It traces again when a user's code among the arguments has changed, or anything that it reads.
+    It is tuned when it is the outermost program; JAX allows no more. With `donate`, it may then
+    reuse the buffers of every argument but the first.
+    """
+    traces = 0
+
+    def versioned(first: tuple[str | None, Any], *rest: Any, **kwargs: Any) -> T:
+        nonlocal traces
+        traces += 1
+        return function(*first[1], *rest, **kwargs)  # type: ignore[call-arg]
+
+    versioned.__name__ = versioned.__qualname__ = getattr(function, "__name__", "program")
+    nested = eqx.filter_jit(versioned)
 
     @functools.cache
-    def outermost() -> Callable[P, T]:
-        return eqx.filter_jit(function, compiler_options=cpu_options())  # type: ignore[call-overload]
+    def outermost() -> Callable[..., T]:
+        donated = "all-except-first" if donate else "none"
+        return eqx.filter_jit(versioned, donate=donated, compiler_options=cpu_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        probe = jax.device_put(np.zeros(()))  # a tracer under an outer jit, whatever the arguments
-        is_staged = any(map(_is_staged, jax.tree.leaves((probe, args, kwargs))))
-        return (nested if is_staged else outermost())(*args, **kwargs)
+        is_staged = any(map(_is_staged, jax.tree.leaves((_probe(), args, kwargs))))
+        code, before = users_code((args, kwargs)), traces
+        version = fingerprint(code) if code else None
+        version = _same_code.get(version, version)
+        result = (nested if is_staged else outermost())((version, args[:1]), *args[1:], **kwargs)
+        if code and traces > before:  # what tracing changed, such as a count of calls, is no change
+            _same_code.setdefault(fingerprint(code), version)
+        return result
 
     return wrapped
+
+
+def is_tracing(tree: Any = None) -> bool:
+    """Whether any transformation of JAX is at work here, on `tree` or around it."""
+    return is_traced((_probe(), tree))
+
+
+def _probe() -> jax.Array:
+    """A tracer under an outer jit, whatever the arguments."""
+    return jax.device_put(np.zeros(()))
 
 
 def _is_staged(leaf: Any) -> bool:

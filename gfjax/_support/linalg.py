@@ -1,0 +1,59 @@
+"""Small dense linear algebra that every platform compiles and every derivative survives."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Matrix = Float[Array, "*batch n n"]
+Columns = Float[Array, "*batch n k"]
+Spectrum = tuple[Float[Array, "*batch n"], Matrix]
+
+
+@jax.custom_jvp
+def solve(a: Matrix, b: Columns) -> Columns:
+    """A⁻¹ B: by LU, or by QR on a TPU, whose compiler has no LU in float64."""
+    return _solve(a, b)
+
+
+@solve.defjvp
+def _solve_jvp(
+    primals: tuple[Matrix, Columns], tangents: tuple[Matrix, Columns]
+) -> tuple[Columns, Columns]:
+    (a, b), (da, db) = primals, tangents
+    x = solve(a, b)
+    dx = jax.lax.custom_linear_solve(
+        lambda y: a @ y, db - da @ x, lambda _, y: _solve(a, y), lambda _, y: _solve(a.mT, y)
+    )
+    return x, dx
+
+
+@jax.jit
+def _solve(a: Matrix, b: Columns) -> Columns:
+    return jax.lax.platform_dependent(a, b, tpu=solve_by_qr, default=jnp.linalg.solve)
+
+
+def solve_by_qr(a: Matrix, b: Columns) -> Columns:
+    q, r = jnp.linalg.qr(a)
+    return jax.lax.linalg.triangular_solve(r, q.mT @ b, left_side=True, lower=False)
+
+
+def eigenvalues(matrix: Matrix) -> Float[Array, "*batch n"]:
+    """Of the symmetric part. Second derivatives stay finite where they are degenerate."""
+    return _eigh((matrix + matrix.mT) / 2)[0]
+
+
+@jax.custom_jvp
+def _eigh(matrix: Matrix) -> Spectrum:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Spectrum, Spectrum]:
+    """Perturbation theory, less the coupling within a degenerate set, which cancels in its sum."""
+    values, vectors = _eigh(*primals)
+    coupling = vectors.mT @ tangents[0] @ vectors
+    gaps = values[..., None, :] - values[..., None]
+    apart = jnp.abs(gaps) > jnp.finfo(gaps.dtype).eps ** (2 / 3) * jnp.linalg.norm(values.ravel())
+    turning = jnp.where(apart, coupling / jnp.where(apart, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(coupling, axis1=-2, axis2=-1), vectors @ turning)
