@@ -1,5 +1,6 @@
 """Molden and cube files, for viewers and for analysis programs."""
 
+import io
 import math
 import numbers
 import os
@@ -22,7 +23,7 @@ from gfjax._support.memory import require_memory
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
 from gfjax.flow.solution import Solution
-from gfjax.geometry.molecule import pyscf_element, whole_number
+from gfjax.geometry.molecule import ATOMIC_NUMBERS, pyscf_element, whole_number
 from gfjax.interop import handover
 from gfjax.problem import Problem
 from gfjax.runs.storage import atomic_write
@@ -50,26 +51,57 @@ def write_molden(
     """Write the atoms, the basis and the canonical orbitals of a Gaussian problem.
 
     With a functional written in JAX or an applied field, only the occupied orbitals are written.
+    An atom with a core potential has its true atomic number, and is listed under `[core]` and
+    `[Pseudo]`. A ghost is named as in `GHOST-O`, and has the atomic number 0.
+
+    Args:
+        path: The file to write.
+        problem: A problem in a Gaussian basis that ends at g functions.
+        solution: Its solution. One that did not converge gives a warning, and says so in the title.
+        overwrite: Whether to replace a file that exists.
+
+    Returns:
+        Nothing. The file appears whole or not at all.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+        >>> gfjax.write_molden("h2.molden", problem, gfjax.solve(problem), overwrite=True)
     """
     target = _checked_path(path, overwrite)
     handover.check_pair(problem, solution)
     if not isinstance(problem, GaussianProblem):
         raise InputError("Molden files hold only Gaussian bases; use write_cube for plane waves.")
-    mol = problem.origin.mean_field.mol.copy()
+    mol = problem.origin.mean_field.mol
     if max(map(mol.bas_angular, range(mol.nbas))) > 4:
         raise InputError("Molden files end at g functions, and this basis has h; use write_cube.")
-    # Readers know no "GHOST-H". The nuclear charge of zero still marks a ghost.
-    mol._atom = [(pyscf_element(label)[0], position) for label, position in mol._atom]
     blocks = _canonical(problem, solution)
 
     def write(scratch: str) -> None:
         with open(scratch, "w") as file:
-            molden.header(mol, file, ignore_h=False)
+            file.write(_molden_header(mol))
             for spin, (c, energies, occupations) in zip(_SPINS, blocks, strict=False):
                 molden.orbital_coeff(mol, file, c, spin.title(), None, energies, occupations, False)
 
     handover.warn_if_unconverged(solution)
     _publish(target, write, _title("Canonical orbitals", solution), title_line=1)
+
+
+def _molden_header(mol: gto.Mole) -> str:
+    """PySCF's header, which has the valence charge where the format wants the atomic number."""
+    molden.header(mol, text := io.StringIO(), ignore_h=False)
+    atoms, pseudo = "", ""
+    for index, (label, _) in enumerate(mol._atom):
+        symbol, ghost = pyscf_element(label)
+        name = f"GHOST-{symbol}" if ghost and symbol != "X" else symbol
+        number = 0 if ghost else ATOMIC_NUMBERS[symbol]
+        position = " ".join(f"{x:20.14f}" for x in mol.atom_coord(index))
+        atoms += f"{name} {index + 1} {number} {position}\n"
+        if mol.atom_nelec_core(index):
+            pseudo += f"{name} {index + 1} {mol.atom_charge(index)}\n"
+    basis = text.getvalue().partition("[GTO]")[2]
+    header = f"[Molden Format]\ntitle\n[Atoms] (AU)\n{atoms}[GTO]{basis}"
+    return f"{header}[Pseudo]\n{pseudo}\n" if pseudo else header
 
 
 def write_cube(
@@ -85,10 +117,25 @@ def write_cube(
 ) -> None:
     """Write the electron density, or one canonical orbital, on a grid in atomic units.
 
-    `orbital` counts from 0, or is a name such as "homo", "homo-1" or "lumo". `spin` is "alpha" or
-    "beta"; without it, the density is the total and the orbital is alpha. A Gaussian problem gets
-    points about `spacing` (0.2) bohr apart, to `margin` (5) bohr beyond the atoms. Plane waves are
-    written on their own grid.
+    Args:
+        path: The file to write.
+        problem: A Kohn-Sham problem. Plane waves are written on their own grid.
+        solution: Its solution. One that did not converge gives a warning, and says so in the title.
+        orbital: An index from 0, or a name such as "homo", "homo-1" or "lumo". None gives the
+            density.
+        spin: "alpha" or "beta". Without it, the density is the total and the orbital is alpha.
+        spacing: For a Gaussian basis, the rough distance between points: 0.2 bohr by default.
+        margin: For a Gaussian basis, how far the box reaches past the atoms: 5 bohr by default.
+        overwrite: Whether to replace a file that exists.
+
+    Returns:
+        Nothing. The file appears whole or not at all.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+        >>> solution = gfjax.solve(problem)
+        >>> gfjax.write_cube("homo.cube", problem, solution, "homo", spacing=0.5, overwrite=True)
     """
     target = _checked_path(path, overwrite)
     handover.check_pair(problem, solution)

@@ -8,7 +8,7 @@ from ase.io.cube import read_cube
 from ase.units import Bohr
 from iodata.overlap import compute_overlap
 from pyscf import gto, scf
-from pyscf.tools import cubegen
+from pyscf.tools import cubegen, molden
 
 import gfjax
 
@@ -70,7 +70,15 @@ def test_molden_restricted(water, tmp_path):
 
 def test_molden_unrestricted_with_a_ghost_and_a_core_potential(radical, tmp_path):
     gfjax.write_molden(tmp_path / "a.molden", *radical)
-    data = iodata.load_one(tmp_path / "a.molden")
+    mol = molden.load(tmp_path / "a.molden")[0]
+    assert mol.atom_charges().tolist() == [8, 1, 0] and mol.ecp == {"O1": [2, []]}
+    text = (tmp_path / "a.molden").read_text()
+    rows = [line.split()[:3] for line in text.splitlines()[3:6]]
+    assert rows == [["O", "1", "8"], ["H", "2", "1"], ["GHOST-H", "3", "0"]]
+    assert "[Pseudo]\nO 1 6\n\n" in text
+    # IOData knows neither a ghost's name nor the sections on cores.
+    (tmp_path / "b.molden").write_text(text.replace("GHOST-", "").replace("O 1 8", "O 1 6"))
+    data = iodata.load_one(tmp_path / "b.molden")
     assert_orthonormal(data)
     assert data.atnums.tolist() == [8, 1, 1] and data.atcorenums.tolist() == [6, 1, 0]
     assert (data.charge, data.spinpol) == (0, 1)
