@@ -1,14 +1,26 @@
 """What every Kohn-Sham problem has, whatever its discretisation."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from gfjax._support.errors import InputError
+from gfjax._support.trees import is_traced
+from gfjax.flow.solution import Solution
 from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem
+
+
+class Populations(NamedTuple):
+    """The electrons shared out among the atoms."""
+
+    method: str
+    nuclear_charges: Float[np.ndarray, " atoms"]  # less the electrons of a core potential
+    electrons: Float[np.ndarray, "2 atoms"]  # up and down
 
 
 class KohnShamProblem(Problem):
@@ -33,13 +45,108 @@ class KohnShamProblem(Problem):
     def unrestricted(self) -> bool:
         return self.initial_orbitals.ndim == 3
 
+    @property
+    def counts(self) -> list[int]:
+        """The number of orbitals in each spin block. Not for traced code."""
+        return np.atleast_2d(np.asarray(self.initial_orbitals).any(axis=-2)).sum(axis=1).tolist()
+
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
-        """The settings that define this problem, as JSON values. Not for traced code."""
+        """The settings that define this problem. Not for traced code.
+
+        Returns:
+            JSON values, by name.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> problem.describe()["basis"]
+            'sto-3g'
+        """
 
     @abc.abstractmethod
     def dipole(self, u: Orbitals) -> Float[Array, "3"]:
-        """The dipole moment of nuclei and electrons, in atomic units."""
+        """The dipole moment of nuclei and electrons.
+
+        Args:
+            u: Orbitals, such as `solution.orbitals`.
+
+        Returns:
+            The vector, in atomic units.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> problem.dipole(problem.initial_orbitals).shape
+            (3,)
+        """
+
+    def analyse(self, state: Solution | Orbitals) -> dict[str, Any]:
+        """Say which electronic state this is. Not for traced code.
+
+        Args:
+            state: A solution of this problem, or orbitals.
+
+        Returns:
+            JSON values. `s_squared` is ⟨S²⟩ of the determinant. `gap` is the least HOMO-LUMO gap
+            of either spin, in Ha, which a solution from `stable=True` knows. `charges` and
+            `spin_populations` (up minus down electrons) have an entry for each atom, by the
+            `population_method`. What is not known is None.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf", spin=2)
+            >>> state = problem.analyse(problem.initial_orbitals)
+            >>> round(state["s_squared"], 6), [round(m, 6) for m in state["spin_populations"]]
+            (2.0, [1.0, 1.0])
+        """
+        self.require_single("analyse", (state, self.occupation))
+        u, gap = state, np.nan
+        if isinstance(state, Solution):
+            u, gap = state.orbitals, state.stability.gap
+        if np.shape(u) != self.initial_orbitals.shape:
+            raise InputError(
+                f"The orbitals have the shape {np.shape(u)}, and this problem's have "
+                f"{self.initial_orbitals.shape}; give one solution of this problem."
+            )
+        up, down = self.orbitals_by_spin(u)
+        n_up, n_down = np.sum(up**2), np.sum(down**2)
+        unpaired = np.sum((up.T @ up) ** 2) + np.sum((down.T @ down) ** 2)
+        unpaired -= 2 * np.sum((up.T @ down) ** 2)  # which makes it ‖P↑ - P↓‖²
+        s_squared = (n_up - n_down) ** 2 / 4 + max(unpaired, 0) / 2
+        method = charges = spins = None
+        if (populations := self.populations(u)) is not None:
+            method, nuclei, electrons = populations
+            charges, spins = nuclei - electrons.sum(axis=0), electrons[0] - electrons[1]
+        return {
+            "s_squared": _finite(s_squared),
+            "gap": _finite(gap),
+            "population_method": method,
+            "charges": _finite(charges),
+            "spin_populations": _finite(spins),
+        }
+
+    def orbitals_by_spin(self, u: Orbitals) -> Float[np.ndarray, "2 basis orbitals"]:
+        """The up and the down orbitals on the host, each times the root of its occupation."""
+        blocks = np.asarray(u, float).reshape(-1, *u.shape[-2:])
+        return blocks[[0, 0 if float(self.occupation) == 2 else 1]]
+
+    def populations(self, u: Orbitals) -> Populations | None:
+        """The electrons of each atom, if this discretisation can share them out."""
+        return None
+
+    def require_single(self, method: str, arguments: Any) -> None:
+        """Refuse a stack, or traced arguments, on behalf of a method that runs on the host."""
+        if is_traced(arguments):
+            raise InputError(f"{method} runs on the host; call it outside jit, vmap and grad.")
+        if self.is_stack:
+            raise InputError(f"This is a stack; call {method} on a problem that went into it.")
+
+
+def _finite(values: Any) -> Any:
+    """Plain floats, or None, since JSON has no NaN."""
+    array = np.asarray(values, float)
+    return array.tolist() if np.isfinite(array).all() else None
 
 
 def spin_blocks(u: Orbitals) -> Float[Array, "spin basis orbitals"]:

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.trees import is_traced
-from gfjax.dft.gaussian.build import blank_copy, core_hamiltonian
+from gfjax.dft.gaussian.build import blank_copy
+from gfjax.dft.gaussian.one_electron import core_hamiltonian
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.dft.xc import Functional
@@ -24,6 +25,20 @@ def to_pyscf(problem: GaussianProblem, solution: Solution) -> Any:
 
     The occupied orbitals come first, even if an empty one lies lower. The object is `converged`
     only if the solution is.
+
+    Args:
+        problem: A Gaussian problem.
+        solution: Its solution. PySCF evaluates it again, and refuses that of another problem.
+
+    Returns:
+        The mean-field object, ready for MP2, population analysis or nuclear gradients.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+        >>> mf = gfjax.to_pyscf(problem, gfjax.solve(problem))
+        >>> mf.converged, mf.mo_occ.tolist()
+        (True, [2.0, 0.0])
     """
     if isinstance(problem, KohnShamProblem) and (reason := obstacle(problem)):
         raise InputError(reason)
@@ -47,6 +62,7 @@ def obstacle(problem: KohnShamProblem) -> str | None:
 def mean_field(problem: Any, solution: Solution) -> Any:
     """`to_pyscf` for a checked pair with no obstacle."""
     mf = blank_copy(problem.origin.mean_field)
+    _restore(mf, problem.origin.held)
     if hasattr(mf, "xc"):
         mf.xc = _spelled_out(problem.functional, mf.xc)
     x, overlap = np.asarray(problem.orthonormalizer, float), mf.get_ovlp()
@@ -56,10 +72,10 @@ def mean_field(problem: Any, solution: Solution) -> Any:
     filling = float(problem.occupation) * (np.arange(x.shape[1]) < np.array(counts)[:, None])
     spins = slice(None) if problem.unrestricted else 0
 
-    density, core = mf.make_rdm1(c[spins], filling[spins]), core_hamiltonian(mf.mol)
+    density, core = mf.make_rdm1(c[spins], filling[spins]), core_hamiltonian(mf)
     potential = mf.get_veff(mf.mol, density)
     energy = float(mf.energy_tot(density, core, potential))
-    fock = c.mT @ (core + np.asarray(potential)) @ c
+    fock = c.mT @ np.asarray(mf.get_fock(core, overlap, potential, density)) @ c
     residuals = [np.linalg.norm(f[n:, :n]) for f, n in zip(fock, counts, strict=True)]
     check_match(solution, energy, float(np.linalg.norm(residuals)))
 
@@ -71,6 +87,18 @@ def mean_field(problem: Any, solution: Solution) -> Any:
     mf.mo_coeff, mf.mo_energy, mf.mo_occ = c[spins], levels[spins], filling[spins]
     mf.e_tot, mf.converged = energy, bool(solution.converged)
     return mf
+
+
+def _restore(mf: Any, held: dict[str, Any]) -> None:
+    """Give `mf` the integrals that the problem was built from, where its settings do not."""
+    if "_eri" in held:
+        mf._eri = held["_eri"].copy()
+    if "_cderi" in held:
+        mf.with_df._cderi = held["_cderi"].copy()
+    if "get_hcore" in held and not np.allclose(core_hamiltonian(mf), held["get_hcore"], 0, 1e-12):
+        mf.get_hcore = lambda *_: held["get_hcore"].copy()
+    if "energy_nuc" in held and mf.energy_nuc() != held["energy_nuc"]:
+        mf.energy_nuc = lambda *_: held["energy_nuc"]
 
 
 def occupied_blocks(solution: Solution) -> list[Matrix]:

@@ -1,10 +1,12 @@
 """`from_pyscf`: the problem that a PySCF mean-field object would solve, or a refusal."""
 
+import warnings
 from typing import Any
 
-from pyscf import df, dft, scf
+import numpy as np
+from pyscf import df, dft, gto, scf
 
-from gfjax._support.errors import InputError
+from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.gaussian.settings import check_fitting_basis, check_mole
@@ -12,12 +14,13 @@ from gfjax.dft.xc import resolve_functional
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
 from gfjax.problem import require_float64
 
-# Classes from these modules change how PySCF gets to the answer, but not the energy.
+# Classes from these modules change nothing in the energy that gfjax does not mirror.
 _PLAIN_MODULES = {
     "builtins",
     "pyscf.lib.misc",
     "pyscf.df.df_jk",
     "pyscf.soscf.newton_ah",
+    *("pyscf.x2c.sfx2c1e", "pyscf.x2c.x2c", "pyscf.qmmm.itrf"),
     *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "hf_symm", "uhf_symm")),
     *(f"pyscf.dft.{name}" for name in ("rks", "uks", "rks_symm", "uks_symm")),
 }
@@ -26,8 +29,6 @@ _FEATURES = {
     "pbc": "a periodic cell",
     "solvent": "a solvent model",
     "smearing": "smearing",
-    "x2c": "the X2C Hamiltonian",
-    "qmmm": "QM/MM charges",
     "sgx": "seminumerical exchange (SGX)",
     "kspu": "DFT+U",
     "dft3c": "a composite 3c method",
@@ -44,9 +45,18 @@ _SETTINGS = {
     "omega": "range separation (omega)",
     "irrep_nelec": "fixed occupations by symmetry (irrep_nelec)",
 }
+# Of a newton() object: what PySCF reads from the object inside, and what from the wrapper
+_ENERGY_SETTINGS = (
+    *("xc", "nlc", "disp", "get_hcore", "energy_nuc"),
+    *("with_x2c", "mm_mol", "with_solvent"),
+)
+_START_SETTINGS = {
+    *("_nelec", "mo_coeff", "mo_occ", "chkfile"),
+    *("init_guess", "init_guess_breaksym", "get_init_guess"),
+}
 _MODEL_METHODS = (
-    *("get_hcore", "get_ovlp", "get_veff", "get_jk", "get_j", "get_k", "get_fock", "get_occ"),
-    *("make_rdm1", "energy_elec", "energy_tot", "energy_nuc"),
+    *("get_ovlp", "get_veff", "get_jk", "get_j", "get_k", "get_fock", "get_occ"),
+    *("make_rdm1", "energy_elec", "energy_tot"),
     *("eig", "_eigh", "check_linear_dependency", "initialize_grids"),
 )
 
@@ -55,7 +65,21 @@ def from_pyscf(mf: Any) -> GaussianProblem:
     """Mirror an RHF, UHF, RKS or UKS object: its basis, core potentials, grid and fitting basis.
 
     A setting that would change the energy and cannot be mirrored is refused by name. `mf` is left
-    as it was, and its orbitals, if it has any, are not used.
+    as it was. The flow starts where PySCF would: from the object's orbitals if it has any, and else
+    from its `init_guess`.
+
+    Args:
+        mf: The mean-field object, which need not have been run.
+
+    Returns:
+        The problem that it would solve.
+
+    Example:
+        >>> import gfjax
+        >>> from pyscf import gto, scf
+        >>> problem = gfjax.from_pyscf(scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74")))
+        >>> print(f"{gfjax.solve(problem).energy:.6f}")
+        -1.116759
     """
     require_float64()
     if not isinstance(mf, scf.hf.SCF):
@@ -66,10 +90,8 @@ def from_pyscf(mf: Any) -> GaussianProblem:
         raise InputError(
             f"gfjax cannot mirror {feature}; remove it, or use plain RHF, UHF, RKS or UKS."
         )
-    if getattr(wrapper, "xc", None) != getattr(mf, "xc", None):
-        raise InputError(
-            "xc was set after newton(), where PySCF's energy ignores it; set it first."
-        )
+    if wrapper is not mf:
+        mf = _inside_newton(wrapper)
     mol = mf.mol
     check_mole(mol)
     functional = resolve_functional(mf.xc if isinstance(mf, dft.rks.KohnShamDFT) else "hf")
@@ -78,6 +100,8 @@ def from_pyscf(mf: Any) -> GaussianProblem:
             raise InputError("gfjax cannot mirror only_dfj with exact exchange; fit both, or none.")
         if fitting.auxbasis is not None and fitting._cderi is None:
             check_fitting_basis(mol, fitting.auxbasis)
+        if fitting.auxmol is not None and fitting._cderi is None:
+            mf = _without_auxmol(mf)
     electrons, spin = mol.nelectron, mol.spin
     if isinstance(mf, scf.uhf.UHF) and mf._nelec is not None:
         electrons, spin = sum(mf.nelec), mf.nelec[0] - mf.nelec[1]
@@ -91,6 +115,41 @@ def from_pyscf(mf: Any) -> GaussianProblem:
     symbols, ghosts, positions = atoms
     molecule = Molecule(symbols, positions, ghosts, neutral - up - down, up - down)
     return build(mf, functional, molecule)
+
+
+def _inside_newton(wrapper: Any) -> Any:
+    """The object that gives the energy, with the electrons and the start that the wrapper gives."""
+    mf = wrapper._scf.copy()
+    for name in _ENERGY_SETTINGS:
+        outer, inner = vars(wrapper).get(name), vars(mf).get(name)
+        if outer is not None and outer is not inner and outer != inner:
+            raise InputError(
+                f"{name} was set after newton(), where PySCF's energy ignores it; set it first."
+            )
+    for name in _START_SETTINGS & set(vars(wrapper)):
+        setattr(mf, name, vars(wrapper)[name])
+    if mf.mo_coeff is None or mf.mo_occ is None:
+        return mf
+    occupations = np.asarray(mf.mo_occ)  # which Newton's method never changes
+    is_unrestricted = isinstance(mf, scf.uhf.UHF)
+    if (occupations % 1).any() or not (is_unrestricted or occupations.sum() == mf.mol.nelectron):
+        raise InputError(
+            "gfjax cannot mirror newton() with a mo_occ that is fractional or does not fit the "
+            "Mole's charge; set mo_occ to None."
+        )
+    if is_unrestricted:
+        mf.nelec = tuple(int(n) for n in occupations.sum(axis=-1))
+    return mf
+
+
+def _without_auxmol(mf: Any) -> Any:
+    """PySCF makes its `auxmol` anew from `auxbasis`, unless it holds the integrals too."""
+    fitting = mf.with_df.copy()
+    fitting.auxmol = df.addons.make_auxmol(mf.mol, fitting.auxbasis)
+    if not gto.same_basis_set(mf.with_df.auxmol, fitting.auxmol):
+        message = "PySCF ignores with_df.auxmol, and so does gfjax; set with_df.auxbasis instead."
+        warnings.warn(message, GfjaxWarning, stacklevel=3)
+    return mf.copy().set(with_df=fitting)
 
 
 def _unsupported(mf: Any) -> str | None:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from pyscf import dft, gto, scf
+from pyscf import df, dft, gto, qmmm, scf
 
 import gfjax
 
@@ -38,6 +38,54 @@ def test_mp2_populations_and_gradients(make):
     assert mf.MP2().run().e_corr == pytest.approx(reference.MP2().run().e_corr, abs=1e-8)
     np.testing.assert_allclose(mf.analyze()[0][1], reference.analyze()[0][1], atol=1e-7)
     np.testing.assert_allclose(mf.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-7)
+
+
+def with_scaled_integrals(_):
+    return scf.RHF(water()).set(_eri=0.9 * water().intor("int2e", aosym="s8"))
+
+
+def with_factors(folder):
+    mf = scf.RHF(water()).density_fit()
+    mf.with_df._cderi = df.incore.cholesky_eri(mf.mol, auxbasis="weigend")
+    return mf
+
+
+def with_factors_in_a_file(folder):
+    mf = scf.RHF(water()).density_fit()
+    mf.with_df._cderi = df.outcore.cholesky_eri(mf.mol, str(folder / "b.h5"), auxbasis="weigend")
+    return mf
+
+
+@pytest.mark.parametrize("make", [with_scaled_integrals, with_factors, with_factors_in_a_file])
+def test_held_integrals_are_handed_back(make, tmp_path):
+    reference = make(tmp_path)
+    mf = gfjax.to_pyscf(*solved(reference))
+    assert mf.e_tot == pytest.approx(reference.run(conv_tol=1e-12).e_tot, abs=1e-9)
+    assert mf.kernel() == pytest.approx(reference.e_tot, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("part", "make"),
+    [
+        ("with_x2c", lambda: scf.RHF(water()).x2c()),
+        ("mm_mol", lambda: qmmm.mm_charge(scf.RHF(water()), [[0, 1, 3]], [-0.8])),
+    ],
+)
+def test_x2c_and_point_charges_are_handed_back(part, make):
+    reference = make()
+    mf = gfjax.to_pyscf(*solved(reference))
+    assert mf.e_tot == pytest.approx(reference.run(conv_tol=1e-13).e_tot, abs=1e-9)
+    np.testing.assert_allclose(mf.Gradients().kernel(), reference.Gradients().kernel(), atol=1e-6)
+    assert getattr(mf, part) is not getattr(reference, part)
+
+
+def test_a_users_hamiltonian_is_handed_back_as_it_was():
+    reference, field = scf.RHF(water()), [0.01]
+    core, z = reference.get_hcore(), reference.mol.intor("int1e_r")[2]
+    reference.get_hcore = lambda *_: core + field[0] * z
+    pair, energy = solved(reference), reference.run(conv_tol=1e-13).e_tot
+    field[0] = 0.02
+    assert gfjax.to_pyscf(*pair).e_tot == pytest.approx(energy, abs=1e-9)
 
 
 def test_each_call_gives_an_object_of_its_own(hartree_fock):
@@ -122,5 +170,6 @@ def test_a_problem_returned_by_jit_never_shows_another_molecule():
     )
     passed_through = jax.jit(lambda problem: problem)
     assert passed_through(short).molecule.positions[1, 2] == 1
+    assert passed_through(long).molecule.positions[1, 2] == 2
     with pytest.raises(gfjax.InputError, match="outside jit"):
-        passed_through(long).describe()
+        jax.jit(lambda problem: problem.describe())(long)

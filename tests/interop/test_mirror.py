@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pyscf import dft, gto, qmmm, scf, sgx
+from pyscf import df, dft, gto, qmmm, scf, sgx
 from pyscf.dft import rkspu
 from pyscf.pbc import gto as pbc
 
@@ -35,7 +35,25 @@ def with_fitting_switched_off():
     return scf.RHF(water()).density_fit().set(with_df=None)
 
 
+class Shifted(scf.hf.RHF):
+    def get_hcore(self, mol=None):
+        return super().get_hcore(mol) + 1
+
+
+def with_a_potential_for_each_spin():
+    mf = scf.UHF(water(charge=1, spin=1))
+    core, z = mf.get_hcore(), mf.mol.intor("int1e_r")[2]
+    return mf.set(get_hcore=lambda *_: np.array([core + 0.1 * z, core - 0.2 * z]))
+
+
 MIRRORED = {
+    "x2c": lambda: lda().x2c().density_fit("weigend"),
+    "point charges": lambda: qmmm.mm_charge(scf.RHF(water()), [[0, 0, 3]], [1.0], radii=[0.5]),
+    "x2c, charges and newton": lambda: qmmm.mm_charge(lda().x2c(), [[0, 1, 3]], [-1]).newton(),
+    "subclass with its own hcore": lambda: Shifted(water()),
+    "own energy_nuc": lambda: scf.RHF(water()).set(energy_nuc=lambda: 1.0),
+    "hcore for each spin": with_a_potential_for_each_spin,
+    "nelec after newton": lambda: scf.UHF(water()).newton().set(nelec=(6, 4)),
     "atom_grid": lambda: lda(atom_grid={"O": (14, 26), "H": (8, 14)}, prune=None),
     "hand-made grid": with_hand_made_grid,
     "thinned grid": lambda: lda(dft.UKS).set(small_rho_cutoff=0.1, init_guess_breaksym=False),
@@ -89,9 +107,9 @@ def test_later_changes_to_the_object_do_not_reach_the_problem():
     np.testing.assert_array_equal(kept.mol.atom_coords(), water().atom_coords())
 
 
-class Shifted(scf.hf.RHF):
-    def get_hcore(self, mol=None):
-        return super().get_hcore(mol) + 1
+class Unscreened(scf.hf.RHF):
+    def get_veff(self, *_):
+        return 0
 
 
 def changed(mf, part, **attributes):
@@ -119,9 +137,10 @@ REFUSED = [
     ("ROHF", lambda: scf.hf.RHF(water(spin=2))),
     ("GHF", lambda: dft.GKS(water())),
     ("four-component", lambda: scf.DHF(water())),
-    ("X2C", lambda: lda().x2c()),
-    ("X2C", lambda: lda().newton().x2c()),
-    ("QM/MM", lambda: qmmm.mm_charge(lda(), [[0, 0, 3]], [1.0])),
+    ("GHF", lambda: scf.GHF(water()).x2c1e()),
+    ("X2C needs all", lambda: scf.RHF(water(basis="gth-szv", pseudo="gth-pade")).x2c()),
+    ("x2c was set after newton", lambda: lda().newton().x2c()),
+    ("mm_mol was set after newton", lambda: qmmm.mm_charge(lda().newton(), [[0, 0, 3]], [1.0])),
     ("SGX", lambda: sgx.sgx_fit(scf.RHF(water()))),
     ("range.separat", lambda: lda().set(xc="camb3lyp")),
     ("range separation", lambda: lda().set(omega=0.3)),
@@ -130,8 +149,14 @@ REFUSED = [
     ("define_xc_", lambda: lda().define_xc_("pbe")),
     ("register_custom", registered),
     ("other than libxc", lambda: changed(lda(), "_numint", libxc=np)),
-    ("replaced get_hcore", lambda: lda().set(get_hcore=lambda *_: np.eye(7))),
-    ("Shifted, which replaces get_hcore", lambda: Shifted(water())),
+    ("replaced get_ovlp", lambda: lda().set(get_ovlp=lambda *_: np.eye(7))),
+    ("Unscreened, which replaces get_veff", lambda: Unscreened(water())),
+    ("get_hcore gives the shape", lambda: lda().set(get_hcore=lambda *_: np.eye(6))),
+    ("complex or unsymmetric", lambda: lda().set(get_hcore=lambda *_: 1j * np.eye(7))),
+    ("complex or unsymmetric", lambda: lda().set(get_hcore=lambda *_: np.tri(7))),
+    ("mo_coeff has the shape", lambda: lda().set(mo_coeff=np.eye(6), mo_occ=np.ones(6))),
+    ("initial density", lambda: lda().set(init_guess=np.eye(6))),
+    ("fractional", lambda: lda().newton().set(mo_coeff=np.eye(7), mo_occ=np.full(7, 10 / 7))),
     ("custom density fitting", lambda: changed(lda().density_fit(), "with_df", get_jk=print)),
     ("only_dfj", lambda: scf.RHF(water()).density_fit(only_dfj=True)),
     ("no fitting basis", lambda: lda().density_fit("nonsense")),
@@ -150,3 +175,33 @@ def test_what_cannot_be_mirrored_is_refused_by_name(name, make, capfd):
     with pytest.raises(gfjax.InputError, match=name) as error:
         gfjax.from_pyscf(mf)
     assert "\n" not in str(error.value) and capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("make", [lda, lambda: scf.RHF(water())])
+def test_an_auxmol_that_pyscf_ignores_is_ignored_with_a_warning(make):
+    mf = make().density_fit()
+    mf.with_df.auxmol = df.make_auxmol(mf.mol, "weigend")
+    with pytest.warns(gfjax.GfjaxWarning, match="ignores with_df.auxmol"):
+        energy, density = energy_and_density(gfjax.from_pyscf(mf))
+    assert energy == pytest.approx(mf.energy_tot(np.asarray(density)), abs=1e-9)
+
+
+def test_newton_keeps_the_electrons_of_its_orbitals():
+    triplet = scf.UHF(water(spin=2)).run()
+    mf = scf.UHF(water()).newton().set(mo_coeff=triplet.mo_coeff, mo_occ=triplet.mo_occ)
+    energy, _ = energy_and_density(gfjax.from_pyscf(mf))
+    assert energy == pytest.approx(mf.kernel(), abs=1e-7)
+
+
+def test_the_dipole_of_x2c_changes_picture():
+    mf = scf.RHF(water(atom="Cl 0 0 0; H 0 0 1.3")).x2c().run()
+    problem = gfjax.from_pyscf(mf)
+    dipole = problem.dipole(problem.initial_orbitals)
+    np.testing.assert_allclose(dipole, mf.dip_moment(unit="au"), atol=1e-9)
+
+
+def test_hamiltonians_are_told_apart():
+    objects = [scf.RHF(water()), scf.RHF(water()).x2c(), Shifted(water())]
+    objects += [qmmm.mm_charge(scf.RHF(water()), [[0, 0, 3]], [q]) for q in (1, 2)]
+    names = [gfjax.from_pyscf(mf).describe().get("hamiltonian") for mf in objects]
+    assert names[:2] == [None, "x2c"] and len(set(names)) == 5

@@ -14,17 +14,25 @@ from gfjax._support.buffers import adopt
 from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import GB, memory_limit, require_memory
+from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.grid import build_quadrature
-from gfjax.dft.gaussian.guess import guess_density, guess_potential
+from gfjax.dft.gaussian.guess import GUESSES, first_guess, guess_density
 from gfjax.dft.gaussian.integrals import build_repulsion, repulsion_bytes
-from gfjax.dft.gaussian.preconditioner import build_preconditioner
-from gfjax.dft.gaussian.problem import GaussianProblem, Origin
+from gfjax.dft.gaussian.one_electron import (
+    SpinPotential,
+    core_hamiltonian,
+    describe_hamiltonian,
+    is_custom,
+    position_matrices,
+)
+from gfjax.dft.gaussian.problem import GaussianProblem, Origin, nearest_atoms
 from gfjax.dft.gaussian.terms import build_terms
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 
-_DEPENDENT = 1e-6  # overlap eigenvalues below this are pruned, as in PySCF
+DEPENDENT = 1e-6  # overlap eigenvalues below this are pruned, as in PySCF
 _MOST_STORED = 1.25 * GB  # of basis values on the grid; the rest are recomputed
+_ENVIRONMENTS = ("with_x2c", "with_solvent")
 _WITHOUT_SYMMETRY = {
     dft.rks_symm.RKS: dft.rks.RKS,
     dft.uks_symm.UKS: dft.uks.UKS,
@@ -34,67 +42,93 @@ _WITHOUT_SYMMETRY = {
 }
 
 
-def build(mf: Any, functional: Functional, molecule: Molecule) -> GaussianProblem:
-    """`mf` is left as it was."""
+def build(
+    mf: Any,
+    functional: Functional,
+    molecule: Molecule,
+    *,
+    orthonormalizer: Float[np.ndarray, "functions basis"] | None = None,
+    near: GaussianProblem | None = None,
+) -> GaussianProblem:
+    """`mf` is left as it was. A problem `near` this one lends its start and preconditioner."""
     mol, unrestricted = mf.mol, isinstance(mf, scf.uhf.UHF)
     counts = [int(n) for n in mf.nelec] if unrestricted else [mol.nelectron // 2]
-    auxmol = _fitting_mole(mf)
+    auxmol = fitting_mole(mf)
     spare = _spare_memory(mol, auxmol, functional.is_hybrid, sum(counts))
-    x = _orthonormalizer(mol.intor_symmetric("int1e_ovlp"))
+    x = orthonormalizer
+    if x is None:
+        x = lowdin_basis(mol.intor_symmetric("int1e_ovlp"))
     if x.shape[1] < max(counts):
         raise InputError(
             f"The basis has {x.shape[1]} independent functions, too few for {max(counts)} "
             "orbitals. Use a larger basis, or another charge or spin."
         )
-    core, kinetic = core_hamiltonian(mol), mol.intor_symmetric("int1e_kin")
+    given_core, nuclear_repulsion = core_hamiltonian(mf), float(mf.energy_nuc())
+    core, terms = given_core, build_terms(mf, auxmol, functional)
+    if core.ndim == 3:
+        core, terms = core.mean(axis=0), (*terms, SpinPotential(adopt((core[0] - core[1]) / 2)))
+    kinetic = mol.intor_symmetric("int1e_kin")
     repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
-    density = guess_density(mf)
-    potential, exchange = guess_potential(mol, density, functional, repulsion)
-    fock = core + potential
-    levels, states = np.linalg.eigh(x.T @ fock @ x)
-    preconditioner = build_preconditioner(levels, states, x, counts, repulsion, exchange)
-    blocks = np.asarray(preconditioner.occupied)
+    if near is None:
+        model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts)
+        preconditioner = first_guess(mf, model, _moments(mol, molecule))
+        blocks = np.asarray(preconditioner.occupied)
+        initial_orbitals = adopt(blocks if unrestricted else blocks[0])
+    else:
+        initial_orbitals, preconditioner = near.initial_orbitals, near.preconditioner
 
     quadrature = None
     if functional.needs_grid:
-        grids = _built_grids(mf, np.stack([density / 2] * 2) if unrestricted else density)
+        grids = _built_grids(mf)
         budget = min(_MOST_STORED, spare / 2)
         quadrature = build_quadrature(
             mol, grids.coords, grids.weights, functional.needs_gradient, budget
         )
-    with mol.with_common_origin((0, 0, 0)):
-        position = mol.intor_symmetric("int1e_r", comp=3)
     settings = _settings(mf, auxmol, molecule, functional)
+    settings |= describe_hamiltonian(mf, given_core, nuclear_repulsion)
+    held = _held_integrals(mf)
+    if is_custom(mf):  # a user's function may read variables that change later
+        held |= {"get_hcore": given_core, "energy_nuc": nuclear_repulsion}
     return GaussianProblem(
-        initial_orbitals=adopt(blocks if unrestricted else blocks[0]),
+        initial_orbitals=initial_orbitals,
         occupation=adopt(np.array(1.0 if unrestricted else 2.0)),
         orthonormalizer=adopt(x),
         kinetic=adopt(x.T @ kinetic @ x),
         external=adopt(x.T @ (core - kinetic) @ x),
-        position=adopt(x.T @ position @ x),
-        nuclear_repulsion=adopt(np.array(mf.energy_nuc(), float)),
+        position=adopt(x.T @ position_matrices(mf) @ x),
+        nuclear_repulsion=adopt(np.array(nuclear_repulsion)),
         nuclear_dipole=adopt(mol.atom_charges() @ mol.atom_coords()),
         repulsion=repulsion,
         quadrature=quadrature,
         functional=functional,
         preconditioner=preconditioner,
         field=None,
-        facts=Facts(Origin(molecule, blank_copy(mf), settings)),
-        terms=build_terms(mf, auxmol, functional),
+        facts=Facts(Origin(molecule, blank_copy(mf), settings, held)),
+        terms=terms,
     )
 
 
-def core_hamiltonian(mol: gto.Mole) -> Float[np.ndarray, "functions functions"]:
-    with warnings.catch_warnings():  # GTH projectors use integrals that PySCF's table omits
-        warnings.filterwarnings("ignore", "Function int1e_r.* not found")
-        return scf.hf.get_hcore(mol)
-
-
-def _fitting_mole(mf: Any) -> gto.Mole | None:
+def fitting_mole(mf: Any) -> gto.Mole | None:
     fitting = getattr(mf, "with_df", None)
     if not fitting:
         return None
     return fitting.auxmol or df.addons.make_auxmol(mf.mol, fitting.auxbasis)
+
+
+def _held_integrals(mf: Any) -> dict[str, Any]:
+    """The two-electron integrals that stand in for the Mole's own, by PySCF's names for them."""
+    fitting = getattr(mf, "with_df", None)
+    if not fitting:
+        return {} if mf._eri is None else {"_eri": mf._eri}
+    if fitting._cderi is None or isinstance(fitting._cderi, np.ndarray):
+        return {} if fitting._cderi is None else {"_cderi": fitting._cderi}
+    return {"_cderi": np.concatenate([block.copy() for block in fitting.loop()])}  # from a file
+
+
+def _moments(mol: gto.Mole, molecule: Molecule) -> Float[np.ndarray, " atoms"] | None:
+    if molecule.moments is None:
+        return None
+    return np.array(molecule.moments)[nearest_atoms(mol, molecule)] * (mol.atom_charges() > 0)
 
 
 def _spare_memory(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool, orbitals: int) -> float:
@@ -110,28 +144,30 @@ def _spare_memory(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool, orbitals
     return memory_limit() - needed
 
 
-def _orthonormalizer(
+def lowdin_basis(
     overlap: Float[np.ndarray, "functions functions"],
 ) -> Float[np.ndarray, "functions basis"]:
     """S^(-1/2), in which orbitals carry over between nearby geometries, unless S is singular."""
     values, vectors = np.linalg.eigh(overlap)
-    kept = values > _DEPENDENT
+    kept = values > DEPENDENT
     x = vectors[:, kept] / np.sqrt(values[kept])
     if kept.all():
         return x @ vectors.T
     warnings.warn(
         f"The basis is linearly dependent: pruned {np.sum(~kept)} of {len(kept)} functions, whose "
-        f"overlap eigenvalues are below {_DEPENDENT:g}.",
+        f"overlap eigenvalues are below {DEPENDENT:g}.",
         GfjaxWarning,
         stacklevel=5,
     )
     return x
 
 
-def _built_grids(mf: Any, density: np.ndarray) -> Any:
+def _built_grids(mf: Any) -> Any:
     if mf.grids.coords is not None:
         return mf.grids
     if mf.small_rho_cutoff > 1e-20:  # PySCF thins the grid by the guess density
+        density = guess_density(mf).sum(axis=0)
+        density = np.stack([density / 2] * 2) if isinstance(mf, scf.uhf.UHF) else density
         return mf.copy().set(grids=mf.grids.copy()).initialize_grids(dm=density).grids
     return mf.grids.copy().build(sort_grids=False)
 
@@ -146,18 +182,25 @@ def blank_copy(mf: Any) -> Any:
             blank = lib.view(blank, lib.replace_class(type(blank), adapted, plain))
             vars(blank).pop("irrep_nelec", None)
     mol.symmetry, mol.groupname, mol.symm_orb = False, "C1", None
-    for name in ("with_df", "grids", "nlcgrids", "second_grids", "_numint"):
+    for name in ("with_df", "grids", "nlcgrids", "second_grids", "_numint", *_ENVIRONMENTS):
         if getattr(blank, name, None):
             setattr(blank, name, getattr(blank, name).copy())
     if hasattr(blank, "with_df"):
         blank.with_df._cderi_to_save = None
         blank.with_df.auxbasis = None  # or an equal copy would not be taken
         blank.with_df.auxbasis = copy.deepcopy(mf.with_df.auxbasis)
+    if getattr(blank, "mm_mol", None) is not None:
+        blank.mm_mol = blank.mm_mol.copy()
+    if hasattr(getattr(blank, "with_solvent", None), "radii_table"):
+        blank.with_solvent.radii_table = copy.deepcopy(mf.with_solvent.radii_table)
     blank.reset(mol)
-    if hasattr(mf, "grids"):
-        blank.grids.atom_grid = copy.deepcopy(mf.grids.atom_grid)
-        if mf.grids.coords is not None:  # a grid made by hand cannot be built again
-            blank.grids.set(coords=mf.grids.coords.copy(), weights=mf.grids.weights.copy())
+    for name in ("grids", "nlcgrids") if hasattr(mf, "grids") else ():
+        old, new = getattr(mf, name), getattr(blank, name)
+        new.atom_grid = copy.deepcopy(old.atom_grid)
+        if old.coords is not None:  # a grid made by hand cannot be built again
+            new.set(coords=old.coords.copy(), weights=old.weights.copy())
+    if not isinstance(mf.init_guess, str) or mf.init_guess.lower() not in GUESSES:
+        blank.init_guess = "minao"
     blank.chkfile = blank._chkfile = None
     return blank.set(mo_coeff=None, mo_occ=None, mo_energy=None, e_tot=0, converged=False)
 
@@ -166,6 +209,10 @@ def _settings(
     mf: Any, auxmol: gto.Mole | None, molecule: Molecule, functional: Functional
 ) -> dict[str, Any]:
     mol = mf.mol
+    fitting_basis = None if auxmol is None else _name(auxmol.basis, auxmol._basis)
+    if auxmol is not None and mf.with_df._cderi is not None and mf.with_df.auxmol is None:
+        fitting_basis = "held integrals"
+    moments = {} if molecule.moments is None else {"moments": list(molecule.moments)}
     return {
         "discretisation": "gaussian",
         "symbols": [mol.atom_symbol(atom) for atom in range(mol.natm)],
@@ -178,9 +225,9 @@ def _settings(
         "core_potential": _name(mol.pseudo or mol.ecp, mol._ecp | mol._pseudo)
         if mol.has_ecp()
         else None,
-        "fitting_basis": None if auxmol is None else _name(auxmol.basis, auxmol._basis),
+        "fitting_basis": fitting_basis,
         "grid_level": int(mf.grids.level) if functional.needs_grid else None,
-    }
+    } | moments
 
 
 def _name(given: Any, parsed: dict[str, Any]) -> str:

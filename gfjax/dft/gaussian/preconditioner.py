@@ -39,7 +39,7 @@ class Response(eqx.Module):
 
 
 class Preconditioner(eqx.Module):
-    states: Float[Array, "basis basis"]
+    states: Float[Array, "spin basis basis"]
     occupied: Float[Array, "spin basis orbitals"]
     weights: Float[Array, "spin basis orbitals"]  # Δ^(-1/2)
     frontier: Float[Array, "spin basis 1"]  # Δ⁻¹ from the highest occupied level
@@ -48,7 +48,7 @@ class Preconditioner(eqx.Module):
     def __call__(self, u: Orbitals, x: Orbitals) -> Orbitals:
         # The overlap carries X to the gauge of the guess with no eigh, so it is smooth everywhere.
         overlap = spin_blocks(u).mT @ self.occupied
-        y = self.states.T @ spin_blocks(x)
+        y = self.states.mT @ spin_blocks(x)
         z = y @ overlap * self.weights
         if self.response is not None:
             z = self.response(z)
@@ -58,16 +58,17 @@ class Preconditioner(eqx.Module):
 
 
 def build_preconditioner(
-    levels: Float[np.ndarray, " basis"],
-    states: Float[np.ndarray, "basis basis"],
+    levels: Float[np.ndarray, "spin basis"],
+    states: Float[np.ndarray, "spin basis basis"],
     orthonormalizer: Float[np.ndarray, "functions basis"],
     counts: list[int],
     repulsion: Repulsion,
     exchange: float,
 ) -> Preconditioner:
+    """The first states of each block are occupied. One set of states may serve both spins."""
     most, filled = max(counts), np.array(counts)[:, None, None]
-    is_occupied, is_empty = np.arange(most) < filled, np.arange(len(levels))[:, None] >= filled
-    differences = levels[:, None] - levels[:most]
+    is_occupied, is_empty = np.arange(most) < filled, np.arange(levels.shape[1])[:, None] >= filled
+    differences = levels[:, :, None] - levels[:, None, :most]
     # Rows of occupied states matter only after a large rotation, and then the order is unknown.
     gaps = np.where(
         is_empty,
@@ -84,8 +85,8 @@ def build_preconditioner(
         scale = strength**0.5 * weights * is_empty
         response = _response(repulsion, orthonormalizer @ states, most, scale)
     return Preconditioner(
-        states=adopt(states),
-        occupied=adopt(states[:, :most] * is_occupied),
+        states=adopt(np.repeat(states, len(counts) // len(states), axis=0)),
+        occupied=adopt(states[:, :, :most] * is_occupied),
         weights=adopt(weights),
         frontier=adopt(1 / (frontier_gaps + _MEAN_RESPONSE)),
         response=response,
@@ -94,11 +95,13 @@ def build_preconditioner(
 
 def _response(
     repulsion: FittedCoulomb | FittedCoulombExchange,
-    c: Float[np.ndarray, "functions basis"],
+    c: Float[np.ndarray, "spin functions basis"],
     orbitals: int,
     scale: Float[np.ndarray, "spin basis orbitals"],
 ) -> Response:
-    factors = pair_factors(repulsion, c, c[:, :orbitals])
-    pairs = np.multiply(factors[:, None], scale, out=zeros(len(factors), *scale.shape))
+    factors = [pair_factors(repulsion, block, block[:, :orbitals]) for block in c]
+    pairs = zeros(len(factors[0]), *scale.shape)
+    for spin, weights in enumerate(scale):
+        np.multiply(factors[spin % len(c)], weights, out=pairs[:, spin])
     b = pairs.reshape(len(pairs), -1)
     return Response(adopt(pairs), adopt(np.linalg.inv(np.eye(len(b)) + b @ b.T)))

@@ -3,22 +3,28 @@
 import dataclasses
 from typing import Any, NoReturn, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from pyscf import gto
 
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
-from gfjax._support.trees import is_traced
+from gfjax._support.trees import cast, full_precision, is_traced
+from gfjax.dft.gaussian.coefficients import carrier, nearest_orthonormal, occupied_coefficients
+from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.preconditioner import Preconditioner
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Repulsion
 from gfjax.dft.gaussian.term import Term
-from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
+from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 from gfjax.manifold import Orbitals, Scalar, Square, inner
+
+_FAR = 0.8  # the cosine of a rotation after which the preconditioner is made anew
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,10 +34,21 @@ class Origin:
     molecule: Molecule
     mean_field: Any  # a PySCF object with the same settings, and no integrals or results
     settings: dict[str, Any]
+    # What the object held and its settings cannot give again, by PySCF's names: _eri, _cderi, and
+    # the values of a user's get_hcore and energy_nuc.
+    held: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class GaussianProblem(KohnShamProblem):
-    """U holds the orbitals in Löwdin's orthonormal basis; `coefficients` gives PySCF's form."""
+    """A Kohn-Sham or Hartree-Fock problem in a Gaussian basis, from `gaussian_problem`.
+
+    U holds the orbitals in Löwdin's orthonormal basis; `coefficients` gives PySCF's form.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.gaussian_problem("H2", "sto-3g", "hf").initial_orbitals.shape
+        (2, 1)
+    """
 
     initial_orbitals: Orbitals
     occupation: Scalar
@@ -49,6 +66,7 @@ class GaussianProblem(KohnShamProblem):
     facts: Facts[Origin]
     terms: tuple[Term, ...] = ()
 
+    @full_precision
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
         f, c = self.occupation, spin_blocks(self.coefficients(u))
         hartree, exchange = self.repulsion(c, f)
@@ -77,6 +95,7 @@ class GaussianProblem(KohnShamProblem):
         further = (term.name for term in self.terms)
         return ("kinetic", "external", "hartree", "nuclear_repulsion", *present, *further)
 
+    @full_precision
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
         return self.preconditioner(u, x)
 
@@ -84,22 +103,149 @@ class GaussianProblem(KohnShamProblem):
     def basis_mask(self) -> Bool[Array, " basis"]:
         return jnp.any(self.orthonormalizer != 0, axis=0)
 
+    @full_precision
     def coefficients(self, u: Orbitals) -> Float[Array, "*spin functions orbitals"]:
-        """The orbitals in PySCF's basis functions."""
+        """The orbitals in PySCF's basis functions.
+
+        Args:
+            u: Orbitals, such as `solution.orbitals`.
+
+        Returns:
+            The occupied columns of PySCF's `mo_coeff`, not made canonical. If unrestricted, a
+            block for each spin, the smaller one padded with zero columns.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> problem.coefficients(problem.initial_orbitals).shape
+            (2, 1)
+        """
         return self.orthonormalizer @ u
 
+    def with_coefficients(self, coefficients: Any, source: Any = None) -> Self:
+        """The same problem, started from occupied orbitals in PySCF's form. Not for traced code.
+
+        They are made orthonormal, so those of a nearby geometry will do.
+
+        Args:
+            coefficients: A matrix with a column for each occupied orbital, or a pair of them by
+                spin. Zero columns are padding. One matrix serves both spins of an unrestricted
+                problem, each of which takes its first columns.
+            source: The problem or PySCF Mole that they belong to, if its basis is another or its
+                atoms have moved. The orbitals follow their atoms, and are projected on this basis.
+
+        Returns:
+            A problem with the same energy and other initial orbitals.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> c = problem.coefficients(gfjax.solve(problem).orbitals)
+            >>> larger = gfjax.gaussian_problem("H2", "6-31g", "hf")
+            >>> larger.with_coefficients(c, source=problem).initial_orbitals.shape
+            (4, 1)
+        """
+        self.require_single("with_coefficients", (coefficients, self.orthonormalizer))
+        x = np.asarray(self.orthonormalizer, float)
+        if source is None:
+            to_orthonormal = np.linalg.pinv(x)
+        else:
+            if isinstance(source, GaussianProblem):
+                source = source.origin.mean_field.mol
+            if not isinstance(source, gto.Mole) or not source._built:
+                raise InputError(
+                    f"The source is a {type(source).__name__}; give a Gaussian problem or a built "
+                    "PySCF Mole."
+                )
+            mol = self.origin.mean_field.mol
+            to_orthonormal = carrier(x[: mol.nao_nr()], mol, source)
+        blocks = occupied_coefficients(coefficients, to_orthonormal.shape[1], self.counts)
+        blocks = [to_orthonormal @ block for block in blocks]
+        u = nearest_orthonormal(blocks, self.initial_orbitals.shape[-1])
+        problem = self
+        if self._is_far(u) and (model := self.rough_model()):
+            problem = self.started_at(model.at_orbitals(u))
+        return problem.with_initial_orbitals(u.reshape(self.initial_orbitals.shape))
+
+    def _is_far(self, u: Float[np.ndarray, "spin basis orbitals"]) -> bool:
+        if is_traced(self.preconditioner):
+            return False
+        cosines = np.linalg.svd(u.mT @ np.asarray(self.preconditioner.occupied), compute_uv=False)
+        return bool(np.sum(cosines > _FAR) < sum(self.counts))
+
+    def rough_model(self) -> RoughModel | None:
+        """What starts are made from; None if the arrays are traced, padded or sharded."""
+        if is_traced((self.external, self.repulsion, self.facts)):
+            return None
+        mol, x = self.origin.mean_field.mol, np.asarray(self.orthonormalizer, float)
+        is_padded = len(x) != mol.nao_nr() or not x.any(axis=0).all()
+        is_padded |= max(self.counts) != self.initial_orbitals.shape[-1]
+        is_padded |= len(self.counts) * float(self.occupation) != 2
+        if is_padded or len(jax.tree.leaves(self.repulsion)[-1].devices()) > 1:
+            return None
+        core = np.asarray(self.kinetic, float) + np.asarray(self.external, float)
+        return RoughModel(mol, x, core, self.repulsion, self.functional, self.counts)
+
+    def started_at(self, preconditioner: Preconditioner) -> Self:
+        """The same problem with a start from its `rough_model`."""
+        old = self.initial_orbitals
+        u = jnp.asarray(np.asarray(preconditioner.occupied, old.dtype).reshape(old.shape))
+        return dataclasses.replace(
+            self, initial_orbitals=u, preconditioner=cast(preconditioner, old.dtype)
+        )
+
+    @full_precision
     def density_matrix(self, u: Orbitals) -> Float[Array, "*spin functions functions"]:
-        """As PySCF's `make_rdm1`: the total if restricted, else one for each spin."""
+        """The density matrix, as from PySCF's `make_rdm1`.
+
+        Args:
+            u: Orbitals, such as `solution.orbitals`.
+
+        Returns:
+            The total if restricted, else one for each spin.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> problem.density_matrix(problem.initial_orbitals).shape
+            (2, 2)
+        """
         c = self.coefficients(u)
         return self.occupation * c @ c.mT
 
+    def populations(self, u: Orbitals) -> Populations:
+        mol, owners = self.origin.mean_field.mol, len(self.molecule.symbols)
+        x = np.asarray(self.orthonormalizer, float)[: mol.nao_nr()]
+        overlap, atoms = mol.intor_symmetric("int1e_ovlp"), nearest_atoms(mol, self.molecule)
+        of_function = np.repeat(atoms, np.diff(mol.aoslice_by_atom()[:, 2:])[:, 0])
+        by_spin = (x @ block for block in self.orbitals_by_spin(u))
+        electrons = [
+            np.bincount(of_function, np.sum(c * (overlap @ c), 1), owners) for c in by_spin
+        ]
+        nuclei = np.bincount(atoms, mol.atom_charges(), owners)
+        return Populations("mulliken", nuclei, np.array(electrons))
+
+    @full_precision
     def dipole(self, u: Orbitals) -> Float[Array, "3"]:
         blocks = spin_blocks(u)
         electrons = jnp.einsum("smi,kmn,sni->k", blocks, self.position, blocks)
         return self.nuclear_dipole - self.occupation * electrons
 
     def with_field(self, field: ArrayLike) -> Self:
-        """The same problem in a uniform electric field (atomic units), which adds -F·μ."""
+        """The same problem in a uniform electric field F, which adds -F·μ to the energy.
+
+        Args:
+            field: Three numbers, in atomic units. They may be traced.
+
+        Returns:
+            The problem with the further term "field".
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> "field" in problem.with_field([0, 0, 0.01]).term_names()
+            True
+        """
         vector = jnp.asarray(field, self.occupation.dtype)
         if vector.shape != (3,) or not (is_traced(vector) or np.isfinite(vector).all()):
             raise InputError(f"The field is {field}; give three finite numbers.")
@@ -117,6 +263,7 @@ class GaussianProblem(KohnShamProblem):
 
     @property
     def molecule(self) -> Molecule:
+        """The atoms, charge and spin. Not for traced code."""
         return self.origin.molecule
 
     def describe(self) -> dict[str, Any]:
@@ -124,3 +271,10 @@ class GaussianProblem(KohnShamProblem):
         for term in self.terms:
             applied |= term.describe()
         return self.origin.settings | {"functional": self.functional.description} | applied
+
+
+def nearest_atoms(mol: gto.Mole, molecule: Molecule) -> Int[np.ndarray, " centres"]:
+    """The atom at each centre of the Mole. A centre of bond functions goes to the nearest."""
+    if mol.natm == len(molecule.symbols):
+        return np.arange(mol.natm)
+    return np.linalg.norm(mol.atom_coords()[:, None] - molecule.positions, axis=-1).argmin(axis=1)
