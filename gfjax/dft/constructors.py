@@ -36,12 +36,11 @@ def gaussian_problem(
     fitting basis. Core potentials come by themselves with a basis that needs them; `ecp` and
     `pseudo` (GTH) name others. `unit` and `frame` say how to read a file.
     """
-    from gfjax.dft.gaussian.settings import build_from_settings, is_mole, make_mole
+    keywords = dict(locals())
+    from gfjax.dft.gaussian.settings import recipe
 
     require_float64()
-    molecule = load_molecule(system, charge=charge, spin=spin, unit=unit, frame=frame)
-    mol = system if is_mole(system) else make_mole(molecule, basis, xc, ecp, pseudo)
-    return build_from_settings(mol, molecule, xc, unrestricted, density_fit, grid_level)
+    return recipe(**keywords).build()
 
 
 def plane_wave_problem(

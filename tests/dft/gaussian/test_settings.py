@@ -146,6 +146,8 @@ def test_a_valence_basis_without_a_potential_warns(mean_field):
     with pytest.warns(gfjax.GfjaxWarning, match="Xe has no core potential"):
         mean_field(chain("Xe"), ecp=False)
     with pytest.warns(gfjax.GfjaxWarning, match="Au has no core potential"):
+        mean_field(gto.M(atom="Au", basis="cc-pvdz-pp-nr", spin=1, verbose=0), density_fit=False)
+    with pytest.raises(gfjax.InputError, match="inner electrons of Au"):
         mean_field(chain("Au"), "cc-pvdz-pp-nr", spin=1, density_fit=False)  # PySCF lacks its ECP
     with pytest.warns(gfjax.GfjaxWarning, match="H has no basis functions"):
         mean_field(gto.Mole(atom=WATER, basis={"O": "sto-3g"}), density_fit=False)
