@@ -1,0 +1,23 @@
+"""The sizes to which small problems in a Gaussian basis are padded, by the names of their axes."""
+
+_UNPADDED = ("spin", "streams", "points", "components")
+
+
+def _size_class(functions: int, orbitals: int, fit: int, blocks: int) -> dict[str, int | None]:
+    return {
+        **dict.fromkeys(_UNPADDED),
+        **dict.fromkeys(("functions", "basis", "width"), functions),
+        "pairs": functions * (functions + 1) // 2,
+        "orbitals": orbitals,
+        "fit": fit,
+        "blocks": blocks,  # of the grid; those that are padding cost no time
+    }
+
+
+# In def2-SVP, they reach to water, to N2 and methane, to methanol and CO2, and to ethane and SO2.
+SIZE_CLASSES = (
+    _size_class(24, 6, 128, 48),
+    _size_class(36, 9, 168, 64),
+    _size_class(48, 12, 240, 80),
+    _size_class(64, 18, 320, 112),
+)
