@@ -11,9 +11,9 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "dft.constructors": ("gaussian_problem", "plane_wave_problem"),
     "interop.calculator": ("Calculator",),
-    "custom": ("from_energy",),
+    "problem": ("Problem", "from_energy"),
     "_support.errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
-    "flow.directions": ("Gradient", "LBFGS", "Preconditioned"),
+    "flow.directions": ("Direction", "Gradient", "LBFGS", "Preconditioned"),
     "flow.learned": ("LearnedPolicy", "NetworkPolicy", "Schedule"),
     "flow.mappings": (
         "ApproximateMidpoint",
@@ -28,6 +28,8 @@ _PUBLIC = {
     "flow.scheme": ("Flow", "gf_ex"),
     "flow.solution": ("Solution",),
     "flow.solve": ("solve",),
+    "flow.spectrum": ("hessian_extremes",),
+    "flow.stepping": ("init", "step"),
     "flow.unroll": ("unroll",),
     "interop.handover": ("to_pyscf",),
     "interop.mirror": ("from_pyscf",),

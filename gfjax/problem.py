@@ -1,26 +1,30 @@
-"""What a problem is, and its gradient and Hessian by autodiff."""
+"""What a problem is, its gradient and Hessian by autodiff, and the problem of any function."""
 
 import abc
-from collections.abc import Callable
-from typing import ClassVar, Self
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from gfjax import manifold
-from gfjax._support.errors import InputError
+from gfjax._support.checks import check_invariance, check_orthonormal, require_float64
+from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.linalg import eigenvalues
+from gfjax._support.programs import Snapshot, frozen
 from gfjax._support.trees import cast, full_precision, is_traced
-from gfjax.manifold import Orbitals, Scalar, Square
+from gfjax.manifold import Orbitals, Scalar, Square, skew_part, symmetric_part
 
 Operator = Callable[[Orbitals], Orbitals]
 
 
 class Point(eqx.Module):
-    """Orbitals with their energy and Grassmann gradient, in the paper's scaling."""
+    """Orbitals with their energy and its gradient on the manifold, in the paper's scaling."""
 
     u: Orbitals
     energy: Scalar
@@ -30,19 +34,165 @@ class Point(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """An energy of orthonormal columns that depends only on their span.
+    """An energy of orthonormal columns: the base class of all problems.
 
-    Every leaf is an array, and padding any leaf with trailing zeros leaves the energy unchanged.
+    A subclass declares the field `initial_orbitals` and writes `energy_terms`. It may also write
+    `precondition`. Gradients and Hessian products come from autodiff.
+
+    Attributes:
+        initial_orbitals: Where a flow starts: `(basis, orbitals)`, or a stack of spin blocks.
+        invariant: Whether the energy depends only on the span of the columns. Set it to False in
+            a subclass whose energy changes when they rotate.
+
+    Example:
+        >>> import gfjax, jax, jax.numpy as jnp
+        >>> class Levels(gfjax.Problem):
+        ...     initial_orbitals: jax.Array
+        ...     levels: jax.Array
+        ...
+        ...     def energy_terms(self, u):
+        ...         return {"levels": jnp.sum(self.levels[:, None] * u**2)}
+        >>> print(gfjax.solve(Levels(jnp.full((4, 1), 0.5), jnp.arange(1.0, 5))).energy.round(6))
+        1.0
     """
 
     initial_orbitals: eqx.AbstractVar[Orbitals]
 
-    # True if the energy takes any number of columns, and a further one feels H(ρ).
+    invariant: ClassVar[bool] = True
+    # True if the energy is in Ha and its preconditioner is to scale. An invariant energy must then
+    # take any number of columns, and a further one must feel H(ρ).
     has_hamiltonian: ClassVar[bool] = False
+    pads_with_zeros: ClassVar[bool] = False  # trailing zeros in any leaf change nothing
+    orbitals_advice: ClassVar[str] = ""  # ends the refusal of wrong initial orbitals
 
     @abc.abstractmethod
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
-        """The named terms of the energy, by the plain formula even if U is not orthonormal."""
+        """The named terms of the energy, by the plain formula even if `u` is not orthonormal."""
+
+    def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
+        """A positive definite guess at the inverse Hessian on `x`, given Λ = Uᵀ∇E at `u`."""
+        return x
+
+    @full_precision
+    def energy(self, u: Orbitals) -> Scalar:
+        """The total energy of the orbitals `u`."""
+        return _total(self.energy_terms(u))
+
+    def gradient(self, u: Orbitals) -> Orbitals:
+        """The gradient on the manifold, ∇E - U sym(Uᵀ∇E). For Kohn-Sham it is (I - U Uᵀ) H U."""
+        return self.evaluate(u).gradient
+
+    def hessian_product(self, u: Orbitals, d: Orbitals) -> Orbitals:
+        """The Hessian on the manifold at `u`, applied to the tangent `d`."""
+        return self.linearize(u)[1](d)
+
+    def with_initial_orbitals(self, u: ArrayLike) -> Self:
+        """The same problem, started from `u`: orthonormal, and shaped like `initial_orbitals`."""
+        old, new, advice = self.initial_orbitals, jnp.asarray(u), self.orbitals_advice
+        if new.shape != old.shape:
+            fault = f"The initial orbitals have shape {new.shape}; give {old.shape}."
+            raise InputError(f"{fault} {advice}".strip())
+        if not is_traced((old, new)):
+            check_orthonormal(new, np.any(np.asarray(old) != 0, axis=-2), old.dtype, advice)
+        return eqx.tree_at(lambda p: p.initial_orbitals, self, new.astype(old.dtype))
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same problem in `dtype`, which is float32 or float64."""
+        if np.dtype(dtype) not in (np.float32, np.float64):
+            raise InputError(f"{np.dtype(dtype)} is not supported; use float32 or float64.")
+        problem = cast(self, dtype)
+        u = problem.initial_orbitals
+        if u.dtype.itemsize <= self.initial_orbitals.dtype.itemsize:
+            return problem
+        for _ in range(2):  # or the flow would keep float32's error in orthonormality
+            u = 1.5 * u - 0.5 * u @ (u.mT @ u)
+        return eqx.tree_at(lambda p: p.initial_orbitals, problem, u)
+
+    # What the flow asks of a problem.
+
+    @full_precision
+    def evaluate(self, u: Orbitals) -> Point:
+        """The energy, its terms and the gradient, in one pass."""
+        return self._point(u, *self.euclidean_gradient(u))
+
+    @full_precision
+    def linearize(self, u: Orbitals) -> tuple[Point, Operator]:
+        """`evaluate`, and the Hessian product that reuses its intermediate values."""
+        euclidean, second, terms = jax.linearize(self.euclidean_gradient, u, has_aux=True)
+        point = self._point(u, euclidean, terms)
+        return point, full_precision(lambda d: self.curved(point, d, second(d)))
+
+    def euclidean_gradient(self, u: Orbitals) -> tuple[Orbitals, dict[str, Scalar]]:
+        """∇E in the paper's scaling, and the terms of the energy."""
+
+        def total_and_terms(v: Orbitals) -> tuple[Scalar, dict[str, Scalar]]:
+            terms = self.energy_terms(v)
+            return _total(terms), terms
+
+        derivative, terms = jax.grad(total_and_terms, has_aux=True)(u)
+        return derivative / self.gradient_scale, terms
+
+    def curved(self, point: Point, d: Orbitals, euclidean: Orbitals) -> Orbitals:
+        """The Hessian on the manifold, from the Euclidean one: P(∇²E[D] - D Λ)."""
+        if self.invariant:
+            return manifold.hessian_product(point.u, point.lagrange, euclidean, d)
+        return self.project(point.u, euclidean - d @ point.lagrange)
+
+    def project(self, u: Orbitals, x: Orbitals) -> Orbitals:
+        """P X: the part of X that leaves the span of U, and any rotation that matters."""
+        if self.invariant:
+            return manifold.project(u, x)
+        overlap = u.mT @ x
+        return x - u @ (overlap - self.rotations * skew_part(overlap))
+
+    def tangent_part(self, u: Orbitals, x: Orbitals) -> Orbitals:
+        """The part of any X that is tangent at U and zero in the padding."""
+        mask = self.basis_mask[:, None] & manifold.occupied(u)[..., None, :]
+        return self.project(u, x * mask)
+
+    def generator(self, v: Orbitals, d: Orbitals) -> Orbitals:
+        """The R for which A = R Vᵀ - V Rᵀ has A V = D. A would count a rotation in D twice."""
+        return d if self.invariant else d - v @ skew_part(v.mT @ d) / 2
+
+    def orbital_energies(self, point: Point) -> Float[Array, "*spin orbitals"]:
+        """The eigenvalues of Λ, ascending, then zeros for padding."""
+        levels = eigenvalues(occupied_levels(point, padding_last=True))
+        count = jnp.sum(manifold.occupied(point.u), axis=-1, keepdims=True)
+        return jnp.where(jnp.arange(levels.shape[-1]) < count, levels, 0)
+
+    def term_names(self) -> tuple[str, ...]:
+        """The keys of `energy_terms`. Override this to save tracing the energy for them."""
+        return tuple(jax.eval_shape(lambda: self.energy_terms(self.initial_orbitals)))
+
+    def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
+        """For `search`: this problem from other starts, labelled, the most promising first."""
+        return iter(())
+
+    def hops(self, u: Orbitals, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
+        """For `search`: labelled starts near the minimum U that may lead to a lower one."""
+        return iter(())
+
+    def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
+        """Sizes to pad to, ascending, by the names of the axes in the fields' annotations."""
+        return ()
+
+    def shared_settings(self) -> dict[str, Any]:
+        """Values that the members of a stack must share, though they are arrays."""
+        return {}
+
+    @property
+    def has_preconditioner(self) -> bool:
+        return type(self).precondition is not Problem.precondition
+
+    @property
+    def rotations(self) -> Bool[Array, "*spin orbitals orbitals"] | bool:
+        """If not `invariant`: the pairs of columns whose mixing can change the energy."""
+        return True
+
+    @property
+    def passed_invariance_check(self) -> Bool[Array, ""] | bool:
+        """False if a check that was traced, and so could not raise, found `invariant` untrue."""
+        return True
 
     @property
     def gradient_scale(self) -> Scalar | float:
@@ -59,108 +209,153 @@ class Problem(eqx.Module):
         """Which rows of U are basis functions and not padding."""
         return jnp.ones(self.initial_orbitals.shape[-2], bool)
 
-    def term_names(self) -> tuple[str, ...]:
-        """The keys of `energy_terms`. Override this to save tracing the energy for them."""
-        return tuple(jax.eval_shape(lambda: self.energy_terms(self.initial_orbitals)))
-
-    def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
-        """Apply a positive definite guess at the inverse Hessian to X. The caller projects."""
-        return x
-
-    @full_precision
-    def energy(self, u: Orbitals) -> Scalar:
-        """The total energy."""
-        return _total(self.energy_terms(u))
-
-    @full_precision
-    def evaluate(self, u: Orbitals) -> Point:
-        """The energy, its terms and the Grassmann gradient, in one pass."""
-        return _point(u, *self._euclidean_gradient(u))
-
-    def gradient(self, u: Orbitals) -> Orbitals:
-        """The Grassmann gradient, (I - U Uᵀ) H U."""
-        return self.evaluate(u).gradient
-
-    @full_precision
-    def linearize(self, u: Orbitals) -> tuple[Point, Operator]:
-        """`evaluate`, and the Grassmann Hessian product that reuses its intermediate values."""
-        euclidean, second, terms = jax.linearize(self._euclidean_gradient, u, has_aux=True)
-        point = _point(u, euclidean, terms)
-
-        @full_precision
-        def hessian(d: Orbitals) -> Orbitals:
-            return manifold.hessian_product(u, point.lagrange, second(d), d)
-
-        return point, hessian
-
-    def hessian_product(self, u: Orbitals, d: Orbitals) -> Orbitals:
-        """The Grassmann Hessian at U applied to a tangent D."""
-        return self.linearize(u)[1](d)
-
-    def tangent_part(self, u: Orbitals, x: Orbitals) -> Orbitals:
-        """The part of any X that is tangent at U and zero in the padding."""
-        mask = self.basis_mask[:, None] & manifold.occupied(u)[..., None, :]
-        return manifold.project(u, x * mask)
-
-    def with_initial_orbitals(self, u: ArrayLike) -> Self:
-        """The same problem, started from other orthonormal orbitals."""
-        old = self.initial_orbitals
-        new = jnp.asarray(u)
-        if new.shape != old.shape:
-            raise InputError(f"The initial orbitals have shape {new.shape}; give {old.shape}.")
-        if not is_traced((old, new)):
-            check_orthonormal(new, np.asarray(manifold.occupied(old)), old.dtype)
-        return eqx.tree_at(lambda p: p.initial_orbitals, self, new.astype(old.dtype))
-
-    def astype(self, dtype: DTypeLike) -> Self:
-        """The same problem in float32 or float64."""
-        if np.dtype(dtype) not in (np.float32, np.float64):
-            raise InputError(f"{np.dtype(dtype)} is not supported; use float32 or float64.")
-        problem = cast(self, dtype)
-        u = problem.initial_orbitals
-        if u.dtype.itemsize <= self.initial_orbitals.dtype.itemsize:
-            return problem
-        for _ in range(2):  # or the flow would keep float32's error in orthonormality
-            u = 1.5 * u - 0.5 * u @ (u.mT @ u)
-        return eqx.tree_at(lambda p: p.initial_orbitals, problem, u)
-
-    def _euclidean_gradient(self, u: Orbitals) -> tuple[Orbitals, dict[str, Scalar]]:
-        def total_and_terms(v: Orbitals) -> tuple[Scalar, dict[str, Scalar]]:
-            terms = self.energy_terms(v)
-            return _total(terms), terms
-
-        derivative, terms = jax.grad(total_and_terms, has_aux=True)(u)
-        return derivative / self.gradient_scale, terms
+    def _point(self, u: Orbitals, euclidean: Orbitals, terms: dict[str, Scalar]) -> Point:
+        lagrange = u.mT @ euclidean
+        if not self.invariant:  # if it is, Λ is symmetric by itself, which the flow checks
+            lagrange = symmetric_part(lagrange)
+        return Point(u, _total(terms), terms, euclidean - u @ lagrange, lagrange)
 
 
-def require_float64() -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "JAX's float64 was switched off after gfjax was imported. Switch it on with "
-            "jax.config.update('jax_enable_x64', True); for float32, use problem.astype."
-        )
-
-
-def check_orthonormal(u: Orbitals | np.ndarray, columns: np.ndarray, dtype: DTypeLike) -> None:
-    """Refuse orbitals unless the given columns are orthonormal and the others zero."""
-    values = np.asarray(u)
-    if np.iscomplexobj(values):
-        raise InputError("The initial orbitals are complex; gfjax works with real orbitals.")
-    if not np.isfinite(values).all():
-        raise InputError("The initial orbitals hold NaN or infinity; give finite numbers.")
-    values = values.astype(np.float64)
-    error = np.linalg.norm(values.mT @ values - np.eye(u.shape[-1]) * columns[..., None])
-    if error > (1e-9 if np.dtype(dtype) == np.float64 else 1e-4):
-        raise InputError(
-            f"The initial orbitals are not orthonormal (‖UᵀU - I‖ = {error:.1e}), and the flow "
-            "would keep that error. Orthonormalise them first, for example with numpy.linalg.qr."
-        )
+def occupied_levels(point: Point, padding_last: bool) -> Square:
+    """Λ with the padding moved past one end of its spectrum."""
+    u, far = point.u, (1 + manifold.norm(point.lagrange)) * (1 if padding_last else -1)
+    padding = jnp.eye(u.shape[-1], dtype=u.dtype) * ~manifold.occupied(u)[..., None]
+    return point.lagrange + far * padding
 
 
 def _total(terms: dict[str, Scalar]) -> Scalar:
     return jnp.sum(jnp.stack([terms[name] for name in sorted(terms)]))
 
 
-def _point(u: Orbitals, euclidean: Orbitals, terms: dict[str, Scalar]) -> Point:
-    lagrange = u.mT @ euclidean
-    return Point(u, _total(terms), terms, euclidean - u @ lagrange, lagrange)
+class CustomProblem(Problem):
+    """`fn(U, args)`, whose gradient is plain `jax.grad`."""
+
+    # Checkpoints know such a problem by a digest of its arrays, in this order.
+    fn: Callable[[Orbitals, Any], Scalar]
+    args: Any
+    initial_orbitals: Orbitals
+    snapshot: Snapshot
+    preconditioner: tuple[Callable[[Orbitals, Orbitals, Any], Orbitals], Snapshot] | None
+    verdict: Bool[Array, ""] | None  # of a traced check of invariance
+    invariant: bool = eqx.field(static=True)  # type: ignore[misc]
+    rank: int = eqx.field(static=True)  # of one member's orbitals
+
+    def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
+        return {"energy": jnp.asarray(self.snapshot(self.fn, u, self.args), u.dtype)}
+
+    def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
+        if self.preconditioner is None:
+            return x
+        fn, snapshot = self.preconditioner
+        return snapshot(fn, u, x, self.args).astype(x.dtype)
+
+    def term_names(self) -> tuple[str, ...]:
+        return ("energy",)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled, so the functions travel, and are traced on arrival."""
+        u, precondition = self.initial_orbitals, self.preconditioner and self.preconditioner[0]
+        inputs = (self.fn, u, self.args, precondition, self.invariant)
+        again = _custom_problem(*inputs)
+        snapshots = [(p.snapshot, p.preconditioner) for p in (self, again)]
+        if self.snapshot.fits(self.fn, u, self.args) and not eqx.tree_equal(*snapshots):
+            raise InputError(
+                "fn reads a value that has changed since from_energy; build the problem again."
+            )
+        return _custom_problem, inputs
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    @property
+    def has_preconditioner(self) -> bool:
+        return self.preconditioner is not None
+
+    @property
+    def passed_invariance_check(self) -> Bool[Array, ""] | bool:
+        return True if self.verdict is None else self.verdict
+
+    @property
+    def is_stack(self) -> bool:
+        return self.initial_orbitals.ndim > self.rank
+
+
+def from_energy(
+    fn: Callable[[Orbitals, Any], Scalar],
+    u0: ArrayLike,
+    args: Any = None,
+    *,
+    precondition: Callable[[Orbitals, Orbitals, Any], Orbitals] | None = None,
+    invariant: bool = True,
+) -> Problem:
+    """The problem of minimising any JAX function over orthonormal columns.
+
+    Args:
+        fn: The energy, `fn(U, args)`. Anything else that it reads is taken as it is now.
+        u0: Orthonormal columns to start from.
+        args: Any pytree. Its arrays can be vmapped over and differentiated.
+        precondition: `precondition(U, X, args)`, a positive definite guess at the inverse Hessian
+            applied to X. The flow projects the result.
+        invariant: Whether `fn(U Q, args) == fn(U, args)` for every orthogonal Q, which is checked.
+            Give False for an energy of the columns themselves, on the Stiefel manifold.
+
+    Returns:
+        A problem for `solve`, `unroll` or `search`.
+
+    Example:
+        >>> import gfjax, jax.numpy as jnp
+        >>> levels = jnp.arange(1.0, 101)[:, None] ** 2
+        >>> problem = gfjax.from_energy(
+        ...     lambda u, levels: jnp.sum(levels * u**2),
+        ...     jnp.full((100, 1), 0.1),
+        ...     levels,
+        ...     precondition=lambda u, x, levels: x / levels,
+        ... )
+        >>> print(gfjax.solve(problem).energy.round(6))
+        1.0
+    """
+    require_float64()
+    if not callable(fn):
+        raise InputError(f"fn is a {type(fn).__name__}; give a function fn(U, args).")
+    if not (precondition is None or callable(precondition)):
+        kind = type(precondition).__name__
+        raise InputError(f"precondition is a {kind}; give a function precondition(U, X, args).")
+    if not isinstance(invariant, bool | np.bool_):
+        raise InputError(f"invariant is {invariant!r}; give True or False.")
+    u = _checked_start(u0)
+    return _custom_problem(fn, u, cast(args, u.dtype), precondition, bool(invariant))
+
+
+def _custom_problem(
+    fn: Any, u: Orbitals, args: Any, precondition: Any, invariant: bool
+) -> CustomProblem:
+    fn, snapshot = frozen(fn, (u, args), "fn(U, args)", (), "one real number")
+    preconditioner = None
+    if precondition is not None:
+        form, wanted = "precondition(U, X, args)", "a real array shaped like X"
+        preconditioner = frozen(precondition, (u, u, args), form, u.shape, wanted)
+    verdict = check_invariance(lambda v: snapshot(fn, v, args), u, invariant)
+    return CustomProblem(
+        fn=fn,
+        args=args,
+        initial_orbitals=u,
+        snapshot=snapshot,
+        preconditioner=preconditioner,
+        verdict=verdict,
+        invariant=invariant,
+        rank=u.ndim,
+    )
+
+
+def _checked_start(u0: ArrayLike) -> Orbitals:
+    u = jnp.asarray(u0)
+    if u.ndim not in (2, 3) or not 0 < u.shape[-1] <= u.shape[-2]:
+        raise InputError(f"u0 has shape {u.shape}; give a tall matrix with one orbital a column.")
+    if u.dtype == jnp.float32:
+        message = "u0 is float32, so the problem is too. Give a float64 array for full accuracy."
+        warnings.warn(message, GfjaxWarning, stacklevel=3)
+    elif not jnp.iscomplexobj(u):
+        u = u.astype(jnp.float64)
+    if not is_traced(u):
+        check_orthonormal(u, np.ones(u.shape[:-2] + u.shape[-1:], bool), u.dtype)
+    return u

@@ -12,7 +12,7 @@ LAYERS = [
     {"__init__", "_support"},
     {"manifold", "errors"},
     {"problem"},
-    {"flow", "custom"},
+    {"flow"},
     {"geometry"},
     {"dft"},
     {"batch", "xc"},

@@ -87,3 +87,24 @@ def test_float64_needs_no_set_up(imports, monkeypatch):
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     program = f"import {imports}; print(jax.numpy.result_type(float))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "float64"
+
+
+@pytest.mark.parametrize("columns", [1, 5])
+def test_a_preconditioner_tames_a_stiff_operator(columns):
+    levels = np.arange(1.0, 2001)[:, None] ** 2
+    u0 = np.linalg.qr(np.random.default_rng(0).normal(size=(2000, columns)))[0]
+    problem = gfjax.from_energy(
+        lambda u, d: jnp.sum(d * u**2) / 2, u0, levels, precondition=lambda u, x, d: x / d
+    )
+    solution = gfjax.solve(problem)
+    assert solution.converged and solution.steps < 30
+    assert float(solution.energy) == pytest.approx(levels[:columns].sum() / 2, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("precondition", "cause"),
+    [(lambda u, x, _: x[0], "shaped like X"), (lambda x: x, r"\(U, X, args\)"), (1.0, "function")],
+)
+def test_a_bad_preconditioner_is_refused(precondition, cause):
+    with pytest.raises(gfjax.InputError, match=cause):
+        gfjax.from_energy(toy_energy, U0, ARGS, precondition=precondition)

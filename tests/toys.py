@@ -1,13 +1,12 @@
 """A small nonlinear problem, with its derivatives and the paper's formulas written out densely."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gfjax
-from gfjax._support.compiling import jit
-from gfjax.flow.loop import advance, begin
-from gfjax.flow.solution import solution_of
 
 SIZE, ORBITALS = 12, 3
 
@@ -53,14 +52,10 @@ def dense_hessian(problem, u):
     return np.einsum("pmi,qmi->pq", tangents, images)
 
 
-@jit
-def _follow(problem, flow, steps, tol):
-    return solution_of(advance(problem, flow, begin(problem, flow, 1000), tol, steps, False))
-
-
 def follow(problem, flow, steps, tol=0.0):
-    """`solve`, compiled once for any number of steps."""
-    return _follow(problem, flow, np.asarray(steps), np.asarray(tol))
+    """`solve`, which need not converge."""
+    with warnings.catch_warnings(action="ignore", category=gfjax.ConvergenceWarning):
+        return gfjax.solve(problem, flow, tol, steps)
 
 
 def column(solution, name):

@@ -1,12 +1,17 @@
 """Traces of a user's function that compare by content, so that jit tells them apart rightly."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
+
+from gfjax._support.errors import InputError
+from gfjax._support.trees import full_precision, is_traced
 
 
 class Program:
@@ -33,6 +38,64 @@ class Program:
 
     def __repr__(self) -> str:
         return f"<{len(self._jaxpr.eqns)} operations>"
+
+
+class Snapshot(eqx.Module):
+    """A function as it was when it was traced, with the values that it read from outside.
+
+    jit knows a function by identity, and would reuse old code after one of those had changed.
+    """
+
+    constants: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+
+    def __call__(self, fn: Callable[..., Array], *inputs: Any) -> Array:
+        if not self.fits(fn, *inputs):  # another precision or shape
+            return fn(*inputs)
+        return self.program(*self.constants, *_arrays((fn, inputs)))
+
+    def fits(self, *inputs: Any) -> bool:
+        traced = self.program.inputs[len(self.constants) :]
+        return [(x.shape, x.dtype) for x in _arrays(inputs)] == [(x.shape, x.dtype) for x in traced]
+
+
+def _arrays(tree: Any) -> list[Array]:
+    return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
+
+
+def frozen(
+    fn: Callable[..., Any], inputs: tuple[Any, ...], form: str, shape: tuple[int, ...], wanted: str
+) -> tuple[Callable[..., Any], Snapshot]:
+    """`fn` as a pytree, and its snapshot. It must return real numbers of this `shape`."""
+    name = form.partition("(")[0]
+
+    @full_precision
+    def trace(tree: Callable[..., Any]) -> Snapshot:
+        arrays, rest = eqx.partition((tree, *inputs), eqx.is_array)
+
+        def call(arrays: Any) -> Any:
+            function, *given = eqx.combine(arrays, rest)
+            return function(*given)
+
+        try:
+            closed, value = jax.make_jaxpr(call, return_shape=True)(arrays)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"JAX cannot trace {name} ({first_line(error)}). Write {form} with jax.numpy."
+            ) from error
+        if getattr(value, "shape", None) != shape or jnp.issubdtype(value, jnp.complexfloating):
+            found = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", value)
+            raise InputError(f"{name} returns {found}; make it return {wanted}.")
+        return Snapshot(tuple(map(jnp.asarray, closed.consts)), Program(closed))
+
+    tree = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    if not is_traced(snapshot := trace(tree)):
+        return tree, snapshot
+    # Traced values that fn closes over must become leaves, for derivatives to reach them.
+    tree = eqx.filter_closure_convert(fn, *inputs)
+    return tree, trace(tree)
 
 
 def _embedded_values(node: Any) -> Iterator[Any]:

@@ -66,3 +66,8 @@ def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
     """
     start = (jnp.asarray(condition), otherwise)
     return jax.lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]
+
+
+def is_sharded(tree: Any) -> bool:
+    concrete = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return any(len(x.sharding.device_set) > 1 for x in concrete)

@@ -91,8 +91,7 @@ def execute(arguments: argparse.Namespace) -> int:
     config = read_training_config(arguments.config)
     if not (output := arguments.output or config.get("output")):
         raise InputError('The policy needs a folder; add --output DIR, or output = "..." on top.')
-    folder = Path(os.path.expanduser(output))
-    training_folder.check_folder(folder, arguments.resume, arguments.overwrite)
+    folder = training_folder.LAYOUT.checked(output, arguments.resume, arguments.overwrite)
     with contextlib.redirect_stdout(sys.stderr), compilation_cache():
         from gfjax.learn.training import train
 

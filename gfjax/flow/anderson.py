@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.linalg import solve
 from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
@@ -50,7 +51,7 @@ def fixed_point(update: Update, x0: Orbitals, extras: Any, max_iterations: int) 
         scale = jnp.where(k > 0, ratio(1, norm(change), 0), 0)
         images = c.image_changes.at[k % _MEMORY].set(scale * flat(x - c.result.x + change))
         residuals = c.residual_changes.at[k % _MEMORY].set(scale * flat(change))
-        weights = jnp.linalg.solve(residuals @ residuals.T + ridge, residuals @ flat(residual))
+        weights = solve(residuals @ residuals.T + ridge, residuals @ flat(residual)[:, None])[:, 0]
         return _Carry(
             FixedPoint(x, extras, norm(residual) <= tolerance, k + 1),
             image - shaped(weights @ images, x),

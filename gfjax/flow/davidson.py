@@ -21,6 +21,12 @@ class Eigenpair(NamedTuple):
     vector: Orbitals
     converged: Bool[Array, ""]
     products: Int[Array, ""]
+    largest: Scalar  # the longest image of a unit vector: a lower bound on the operator's norm
+
+
+def no_eigenpair(like: Orbitals) -> Eigenpair:
+    zero, none = jnp.zeros((), like.dtype), jnp.array(0, jnp.int32)
+    return Eigenpair(zero + jnp.inf, jnp.zeros_like(like), jnp.array(True), none, zero)
 
 
 class _Carry(NamedTuple):
@@ -36,12 +42,12 @@ def lowest_eigenpair(
     restrict: Operator,
     precondition: Callable[[Orbitals, Scalar], Orbitals],
     like: Orbitals,
-    tolerance: Callable[[Scalar], Scalar],
+    tolerance: Callable[[Scalar, Scalar], Scalar],
 ) -> Eigenpair:
     """Search the range of the projector `restrict`, from a seeded start that has no symmetry.
 
     `precondition(residual, value)` approximates (operator - value)⁻¹. The search stops once the
-    residual is below `tolerance(value)`.
+    residual is below `tolerance(value, largest)`.
     """
     slots = jnp.arange(_SUBSPACE)
 
@@ -57,15 +63,20 @@ def lowest_eigenpair(
         images = c.images.at[c.size].set(flat(operator(new)))
         small = basis @ images.T
         # Unused slots get an eigenvalue above all the others.
-        unused = jnp.where(jnp.sum(basis**2, axis=1) > 0.5, 0, 1 + 2 * norm(small))
+        unused = jnp.where(
+            jnp.sum(basis**2, axis=1) > 0.5,
+            0,
+            2 * norm(small) + jnp.finfo(small.dtype).tiny ** 0.25,
+        )
         values, rotation = jnp.linalg.eigh(small + jnp.diag(unused))
         vector = shaped(rotation[:, 0] @ basis, like)
         residual = shaped(rotation[:, 0] @ images, like) - values[0] * vector
-        converged = norm(residual) <= tolerance(values[0])
+        largest = jnp.maximum(c.best.largest, norm(images[c.size]))
+        converged = norm(residual) <= tolerance(values[0], largest)
         full = c.size + 1 == _SUBSPACE
         keep = jnp.where(full, rotation.T * (slots < _KEPT)[:, None], slots[:, None] == slots)
         return _Carry(
-            Eigenpair(values[0], vector, converged, c.best.products + 1),
+            Eigenpair(values[0], vector, converged, c.best.products + 1, largest),
             restrict(precondition(residual, values[0])),
             keep @ basis,
             keep @ images,
@@ -74,7 +85,7 @@ def lowest_eigenpair(
 
     noise = restrict(jax.random.normal(jax.random.key(0), like.shape, like.dtype))
     zero, none = jnp.zeros((), like.dtype), jnp.array(0, jnp.int32)
-    nothing = Eigenpair(zero + jnp.inf, jnp.zeros_like(like), norm(noise) < 1e-4, none)
+    nothing = no_eigenpair(like)._replace(converged=norm(noise) < 1e-4)
     empty = jnp.zeros((_SUBSPACE, like.size), like.dtype)
     start = _Carry(nothing, restrict(precondition(noise, zero)), empty, empty, none)
     return jax.lax.while_loop(unfinished, expand, start).best

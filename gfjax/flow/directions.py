@@ -7,14 +7,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.linalg import solve
 from gfjax._support.parameters import Number, count, positive
 from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
-from gfjax.manifold import Orbitals, Scalar, inner, norm, project
+from gfjax.flow.part import Part
+from gfjax.manifold import Orbitals, Scalar, inner, norm
 from gfjax.problem import Point, Problem
 
 
-class Direction(eqx.Module):
+_LOCAL = 0.1  # the longest step over which a Hessian counts as constant
+_TINY = 0.01  # of ‖∇E‖
+
+
+class Direction(Part):
     """A positive definite map from the gradient to a tangent D, which may learn from past steps."""
 
     @abc.abstractmethod
@@ -28,6 +34,10 @@ class Direction(eqx.Module):
         """Learn, if `keep`, that the step s changed the gradient by y."""
         return memory
 
+    def learns_from(self, problem: Problem, s: Orbitals) -> Bool[Array, ""] | bool:
+        """Whether an accepted step s is worth remembering."""
+        return True
+
 
 class Gradient(Direction):
     """The gradient itself, as in the paper."""
@@ -40,7 +50,7 @@ class Preconditioned(Direction):
     """The gradient under the problem's preconditioner, for which dt = 1 is about right."""
 
     def __call__(self, problem: Problem, point: Point, memory: None, g: Orbitals) -> Orbitals:
-        return project(point.u, problem.precondition(point.u, point.lagrange, g))
+        return problem.project(point.u, problem.precondition(point.u, point.lagrange, g))
 
 
 class _Pairs(NamedTuple):
@@ -69,6 +79,10 @@ class LBFGS(Direction):
         empty = jnp.zeros((self.memory, u.size), u.dtype)
         return _Pairs(empty, empty, jnp.eye(self.memory, dtype=u.dtype), jnp.array(0, jnp.int32))
 
+    def learns_from(self, problem: Problem, s: Orbitals) -> Bool[Array, ""] | bool:
+        # A user's start may be anywhere. Secants from far away would spoil a good preconditioner.
+        return problem.has_hamiltonian or not problem.has_preconditioner or norm(s) < _LOCAL
+
     def remember(self, memory: _Pairs, s: Orbitals, y: Orbitals, keep: Bool[Array, ""]) -> _Pairs:
         curvature = inner(s, y)
         keep &= curvature > 1e-6 * norm(s) * norm(y)  # keeps the update positive definite
@@ -85,13 +99,15 @@ class LBFGS(Direction):
         u = point.u
         s, y, overlaps, stored = memory
         # The two loops of the usual recursion are the two triangular solves here.
-        inverse = jnp.linalg.inv(overlaps)
+        inverse = solve(overlaps, jnp.eye(self.memory, dtype=overlaps.dtype))
         alpha = inverse @ (s @ flat(g))
-        q = project(u, g - shaped(alpha @ y, g))
-        r = project(u, problem.precondition(u, point.lagrange, q))
+        q = problem.project(u, g - shaped(alpha @ y, g))
+        r = problem.project(u, problem.precondition(u, point.lagrange, q))
         if not problem.has_hamiltonian:  # nothing has told the preconditioner its scale
             latest = shaped(y[(stored - 1) % self.memory], g)
-            r *= ratio(1, inner(latest, problem.precondition(u, point.lagrange, latest)), 1)
+            # With no secant yet, a tiny energy would creep until its curvature turned positive.
+            unit = jnp.maximum(ratio(_TINY, norm(point.lagrange) + norm(point.gradient), 1), 1)
+            r *= ratio(1, inner(latest, problem.precondition(u, point.lagrange, latest)), unit)
         beta = (alpha - y @ flat(r)) @ inverse
-        d = project(u, r + shaped(beta @ s, g))
+        d = problem.project(u, r + shaped(beta @ s, g))
         return d * self.radius / jnp.maximum(norm(d), self.radius)

@@ -83,17 +83,19 @@ def ritz_steps(past: Secants) -> tuple[Float[Array, " 9"], Float[Array, " 9"]]:
     dt, growth = past.dt[:_ORDER] / unit, past.growth[:_ORDER]
     place = jnp.arange(_ORDER)
     within = place <= place[1:, None]  # row r is the estimate from r + 2 gradients
-    diagonal, couplings, sound = _recurrence(_moments(past, unit)[1:])
-    sound &= within & jnp.all(past.known[:_ORDER] | ~within, axis=1, keepdims=True)
+    diagonal, couplings, supported = _recurrence(_moments(past, unit)[1:])
+    supported &= within & jnp.all(past.known[:_ORDER] | ~within, axis=1, keepdims=True)
     # Unused rows of the Jacobi matrix are cut off, and sort last.
-    top = jnp.sum(jnp.where(sound, jnp.abs(diagonal) + jnp.sqrt(couplings), 0), 1, keepdims=True)
-    diagonal = jnp.where(sound, diagonal, (2 * top + 1) * (1 + place.astype(dt.dtype)))
-    beside = jnp.where(sound, jnp.sqrt(couplings), 0)[:, :, None] * jnp.eye(
+    top = jnp.sum(
+        jnp.where(supported, jnp.abs(diagonal) + jnp.sqrt(couplings), 0), 1, keepdims=True
+    )
+    diagonal = jnp.where(supported, diagonal, (2 * top + 1) * (1 + place.astype(dt.dtype)))
+    beside = jnp.where(supported, jnp.sqrt(couplings), 0)[:, :, None] * jnp.eye(
         _ORDER, k=-1, dtype=bool
     )
     jacobi = diagonal[:, :, None] * jnp.eye(_ORDER, dtype=bool) + beside + beside.mT
     values = jnp.linalg.eigvalsh(jacobi)
-    found = sound & (values > 1e-6)
+    found = supported & (values > 1e-6)
     values = jnp.where(found, values, 1)
 
     # The Gauss weight of a node is one over the sum of the squared orthonormal polynomials there.
@@ -101,7 +103,7 @@ def ritz_steps(past: Secants) -> tuple[Float[Array, " 9"], Float[Array, " 9"]]:
     root = jnp.sqrt(couplings)[:, :, None]
     for k in range(1, _ORDER):
         following = (values - diagonal[:, k - 1, None]) * polynomial - root[:, k - 1] * before
-        before, polynomial = polynomial, jnp.where(sound[:, k, None], following / root[:, k], 0)
+        before, polynomial = polynomial, jnp.where(supported[:, k, None], following / root[:, k], 0)
         total += polynomial**2
     left = jnp.where(within[:, None], (1 - dt * values[:, :, None]) ** 2 / growth, 1)
     shares = jnp.where(found, jnp.prod(left, axis=-1) / total, 0)
@@ -131,15 +133,15 @@ def _recurrence(
 ) -> tuple[Float[Array, "rows order"], Float[Array, "rows order"], Bool[Array, "rows order"]]:
     """Chebyshev's algorithm: the three-term recurrence, and how far the moments support it."""
     before, mixed = jnp.zeros_like(moments), moments
-    a, b, sound = [moments[:, 1]], [jnp.ones_like(moments[:, 0])], [moments[:, 0] > 0]
+    a, b, supported = [moments[:, 1]], [jnp.ones_like(moments[:, 0])], [moments[:, 0] > 0]
     shift, pivot = a[0], moments[:, 0]
     for k in range(1, _ORDER):
         following = jnp.roll(mixed, -1, axis=1) - a[-1][:, None] * mixed - b[-1][:, None] * before
         before, mixed = mixed, following
-        sound.append(sound[-1] & (mixed[:, k] > 1e-10 * a[-1] ** 2 * pivot))
-        new_pivot = jnp.where(sound[-1], mixed[:, k], pivot)
-        new_shift = jnp.where(sound[-1], mixed[:, k + 1] / new_pivot, 0)
+        supported.append(supported[-1] & (mixed[:, k] > 1e-10 * a[-1] ** 2 * pivot))
+        new_pivot = jnp.where(supported[-1], mixed[:, k], pivot)
+        new_shift = jnp.where(supported[-1], mixed[:, k + 1] / new_pivot, 0)
         a.append(new_shift - shift)
         b.append(new_pivot / pivot)
         shift, pivot = new_shift, new_pivot
-    return jnp.stack(a, axis=1), jnp.stack(b, axis=1), jnp.stack(sound, axis=1)
+    return jnp.stack(a, axis=1), jnp.stack(b, axis=1), jnp.stack(supported, axis=1)

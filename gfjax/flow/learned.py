@@ -34,7 +34,7 @@ class LearnedPolicy(StepPolicy):
     """A policy whose `propose` may say anything. Subclass it to train a model of your own.
 
     dt stays near the latest Barzilai-Borwein lengths, no step is longer than θ = 0.8, and a step
-    stands only if it ends η dt ⟨g, D⟩ below the highest of the latest ten energies.
+    is accepted only if it ends η dt ⟨g, D⟩ below the highest of the latest ten energies.
     """
 
     @abc.abstractmethod

@@ -1,88 +1,113 @@
-"""The loop: attempts until the stopping rule holds. It can pause after any step and go on."""
+"""The one loop: attempts until the stopping rule holds. It can pause after any step and go on."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from gfjax._support.errors import InputError
 from gfjax._support.trees import when
+from gfjax.flow.algorithm import attempt
 from gfjax.flow.scheme import Flow
-from gfjax.flow.stability import Stability, check_and_escape, resolution, unchecked
+from gfjax.flow.stability import Stability, check_and_escape, unchecked
+from gfjax.flow.state import History, State, unevaluated
 from gfjax.flow.status import Code
-from gfjax.flow.step import Record, State, attempt, initial_state
-from gfjax.manifold import Scalar
+from gfjax.flow.stopping import Rule, is_running
 from gfjax.problem import Problem
 
-# Called on the host after each attempt, with the step count, its record and whether it stood.
-Reporter = Callable[[Int[Array, ""], Record, Bool[Array, ""]], None]
+Recorder = Callable[[State], Any]
+# Called on the host after each attempt, with the step count, its row and whether it was accepted.
+Reporter = Callable[[Int[Array, ""], History, Bool[Array, ""]], None]
 
 
 class Run(NamedTuple):
     """All that a paused solve needs to go on."""
 
     state: State
-    history: Record  # a row for each iterate, with room for the step limit
     stability: Stability
 
 
-def begin(problem: Problem, flow: Flow, max_steps: int) -> Run:
+class Log(NamedTuple):
+    """A row for each iterate."""
+
+    history: History
+    recorded: Any
+
+
+Carry = tuple[Run, Log | None]
+
+
+def begin(problem: Problem, flow: Flow) -> Run:
     u = problem.initial_orbitals
-    state = initial_state(problem, flow, u)
-    return Run(state, empty_history(state.record, max_steps), unchecked(u.dtype))
+    return Run(unevaluated(problem, flow, u), unchecked(u.dtype))
 
 
-def empty_history(record: Record, max_steps: int) -> Record:
-    def column(entry: Array) -> Array:
-        unreached = jnp.nan if jnp.issubdtype(entry.dtype, jnp.floating) else 0
-        return jnp.full(max_steps + 1, unreached, entry.dtype)
-
-    return jax.tree.map(column, record)
+def log_row(state: State, record: Recorder | None) -> Log:
+    recorded = None if record is None else record(state)
+    if not all(map(eqx.is_array_like, jax.tree.leaves(recorded))):
+        raise InputError(f"record returned {recorded!r:.60}; return arrays, in any pytree.")
+    return Log(state.row, jax.tree.map(jnp.asarray, recorded))
 
 
 def advance(
     problem: Problem,
     flow: Flow,
     run: Run,
-    tol: Scalar,
+    rule: Rule,
     until: Int[Array, ""] | int,
-    stable: bool,
+    rows: int = 0,
+    record: Recorder | None = None,
     report: Reporter | None = None,
-) -> Run:
-    """Go on until the run ends or has taken `until` steps in all."""
-    max_steps = len(run.history.energy) - 1
-    if stable:
-        tol = jnp.minimum(tol, resolution(tol.dtype) / 10)
+) -> Carry:
+    """Go on until the run ends or has taken `until` steps in all.
 
-    def flowing(run: Run) -> Bool[Array, ""]:
-        state = run.state
-        has_room = (state.steps < jnp.minimum(until, max_steps)) | ~state.evaluated
-        return (state.status == int(Code.running)) & has_room
+    The log has so many `rows`. The first is for the iterate at which the run stands now, and what
+    is recorded of that one is filled in only if it is evaluated here.
+    """
+    first = jnp.maximum(run.state.steps, 0)
 
-    def recorded(run: Run, state: State) -> Run:
-        history = jax.tree.map(lambda h, x: h.at[state.steps].set(x), run.history, state.record)
-        return Run(state, history, run.stability)
+    def written(columns: Any, state: State, row: Any) -> Any:
+        index = jnp.maximum(state.steps - first, 0)
+        return jax.tree.map(lambda column, x: column.at[index].set(x), columns, row)
 
-    def one_attempt(run: Run) -> Run:
-        state = attempt(problem, flow, run.state, tol)
+    def with_history(log: Log | None, state: State) -> Log | None:
+        return log and log._replace(history=written(log.history, state, state.row))
+
+    def is_flowing(carry: Carry) -> Bool[Array, ""]:
+        state = carry[0].state
+        has_room = state.steps < jnp.minimum(until, rule.max_steps)
+        return is_running(state) & (has_room | ~state.evaluated)
+
+    def one_attempt(carry: Carry) -> Carry:
+        (state, stability), log = carry
+        state = attempt(problem, flow, state, stability.tightened(rule))
         if report is not None:
-            jax.debug.callback(report, state.steps, state.record, state.rejections == 0)
-        return recorded(run, state)
+            jax.debug.callback(report, state.steps, state.row, state.rejections == 0)
+        return Run(state, stability), log and written(log, state, log_row(state, record))
 
-    def awaits_check(run: Run) -> Bool[Array, ""]:
-        return (run.state.status == int(Code.converged)) & ~run.stability.checked
+    def awaits_check(carry: Carry) -> Bool[Array, ""]:
+        state, stability = carry[0]
+        return (state.code == int(Code.converged)) & ~stability.checked
 
-    def flow_then_check(run: Run) -> Run:
-        run = jax.lax.while_loop(flowing, one_attempt, run)
+    def flow_then_check(carry: Carry) -> Carry:
+        run, log = carry = jax.lax.while_loop(is_flowing, one_attempt, carry)
+        run = when(
+            awaits_check(carry), lambda: Run(*check_and_escape(problem, flow, *run, rule)), run
+        )
+        return run, with_history(log, run.state)
 
-        def check() -> Run:
-            may_step = run.state.steps < max_steps
-            state, stability = check_and_escape(problem, flow, run.state, run.stability, may_step)
-            return recorded(run._replace(stability=stability), state)
+    log = None
+    if rows:
+        shapes = jax.eval_shape(lambda state: log_row(state, record), run.state)
+        log = jax.tree.map(lambda x: _unreached((rows, *x.shape), x.dtype), shapes)
+    start = (run, with_history(log, run.state))
+    if rule.stable:
+        return jax.lax.while_loop(lambda c: is_flowing(c) | awaits_check(c), flow_then_check, start)
+    return jax.lax.while_loop(is_flowing, one_attempt, start)
 
-        return when(awaits_check(run), check, run)
 
-    if stable:
-        return jax.lax.while_loop(lambda r: flowing(r) | awaits_check(r), flow_then_check, run)
-    return jax.lax.while_loop(flowing, one_attempt, run)
+def _unreached(shape: tuple[int, ...], dtype: Any) -> Array:
+    return jnp.full(shape, jnp.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)

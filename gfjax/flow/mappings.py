@@ -1,15 +1,23 @@
 """Auxiliary mappings: the point V at which A is evaluated. The paper's Choices 1 to 4."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 
 from gfjax._support.parameters import Number, count, fraction, number, positive
 from gfjax.flow.field import Field
+from gfjax.flow.part import Part
 from gfjax.manifold import Orbitals, Scalar
 
 
-class Mapping(eqx.Module):
+class _Auxiliary(Part):
+    def empty_memory(self, u: Orbitals) -> Any:
+        """The first `field.memory`: any pytree of arrays, which an explicit mapping may replace."""
+        return None
+
+
+class Mapping(_Auxiliary):
     """An explicit auxiliary mapping. It must give `field.u` when dt is zero."""
 
     @abc.abstractmethod
@@ -17,7 +25,7 @@ class Mapping(eqx.Module):
         """The auxiliary point for a step of length dt."""
 
 
-class ImplicitMapping(eqx.Module):
+class ImplicitMapping(_Auxiliary):
     """An auxiliary mapping that depends on where the step ends. The flow solves for that."""
 
     # The inner solve stops at this residual, relative to the length of the step.

@@ -1,4 +1,4 @@
-"""Step policies: how long the next step is, and whether a tried step stands.
+"""Step policies: how long the next step is, and whether it is accepted.
 
 With D the direction (the gradient g in the paper), a step leaves U with velocity -D. Energies here
 are scaled like the gradient, so that the energy falls at the rate `slope`.
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import Number, count, fraction, number, positive
 from gfjax._support.trees import ratio
+from gfjax.flow.part import Part
 from gfjax.manifold import Scalar
 
 RECENT = 10  # how many iterates a policy can look back on
@@ -37,8 +38,18 @@ class StepInfo(eqx.Module):
     gradient_norm: Scalar  # ‖g‖
     direction_norm: Scalar  # ‖D‖
     slope: Scalar  # ⟨g, D⟩
-    curvature: Scalar  # ⟨D, Hess D⟩ if the policy sets `needs_curvature`, else zero
+    known_curvature: Scalar | None
     recent: Recent
+
+    @property
+    def curvature(self) -> Scalar:
+        """⟨D, Hess D⟩."""
+        if self.known_curvature is None:
+            raise InputError(
+                "The step policy reads info.curvature or info.zeta, which cost a Hessian product; "
+                "set needs_curvature = True in its class."
+            )
+        return self.known_curvature
 
     def zeta(self, dt: Scalar) -> Scalar:
         """The paper's indicator: the predicted fall in energy over dt times the slope."""
@@ -51,7 +62,7 @@ class StepInfo(eqx.Module):
         )
 
 
-class StepPolicy(eqx.Module):
+class StepPolicy(Part):
     """A rule for dt. Set `needs_curvature` to be given one Hessian product a step."""
 
     needs_curvature: ClassVar[bool] = False
@@ -61,7 +72,7 @@ class StepPolicy(eqx.Module):
         """The length of the next step."""
 
     def accepts(self, info: StepInfo, dt: Scalar, energy_change: Scalar) -> Bool[Array, ""]:
-        """Whether a tried step stands. If not, a shorter one is tried."""
+        """Whether to accept a step. If not, a shorter one is tried."""
         return jnp.array(True)
 
 

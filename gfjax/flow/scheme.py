@@ -1,16 +1,20 @@
 """A flow: an auxiliary mapping, a step policy and a direction."""
 
-import equinox as eqx
+import dataclasses
+from typing import Any
+
+import jax
 import numpy as np
 
 from gfjax._support.errors import InputError
 from gfjax._support.trees import is_traced
 from gfjax.flow.directions import LBFGS, Direction, Gradient
 from gfjax.flow.mappings import Extrapolated, ImplicitMapping, Linear, Mapping
+from gfjax.flow.part import Part
 from gfjax.flow.policies import Backtracking, BarzilaiBorwein, Fixed, StepPolicy, Zeta
 
 
-class Flow(eqx.Module):
+class Flow(Part):
     """How the orbitals move.
 
     `auxiliary` says where A is evaluated; None is the current iterate, as in `Linear(0)`. `step`
@@ -30,16 +34,16 @@ class Flow(eqx.Module):
     ) -> None:
         if step is None:
             step = Backtracking(Fixed(1.0)) if isinstance(direction, LBFGS) else Zeta()
-        self.auxiliary, self.step = auxiliary, step
-        self.direction = Gradient() if direction is None else direction
+        direction = Gradient() if direction is None else direction
         if not isinstance(auxiliary, Mapping | ImplicitMapping | None):
             raise InputError(f"auxiliary is {auxiliary!r}; give a mapping, such as Verlet().")
         if not isinstance(step, StepPolicy):
             raise InputError(f"step is {step!r}; give a step policy, such as Fixed(0.1).")
-        if not isinstance(self.direction, Direction):
+        if not isinstance(direction, Direction):
             raise InputError(f"direction is {direction!r}; give a direction, such as LBFGS().")
         if isinstance(direction, LBFGS):
             _check_fits_lbfgs(auxiliary, step)
+        self.auxiliary, self.step, self.direction = map(_with_arrays, (auxiliary, step, direction))
 
 
 def gf_ex() -> Flow:
@@ -50,6 +54,26 @@ def gf_ex() -> Flow:
 def lbfgs() -> Flow:
     """The default flow: preconditioned L-BFGS with backtracking."""
     return Flow(direction=LBFGS())
+
+
+def _with_arrays(part: Any) -> Any:
+    """A user's plain floats as array leaves, as those of the built-in parts are."""
+
+    def convert(value: Any, is_declared_float: bool = False) -> Any:
+        if isinstance(value, Part):
+            return _with_arrays(value)
+        is_float = isinstance(value, float) or (is_declared_float and type(value) is int)
+        return jax.device_put(np.float64(value)) if is_float else value
+
+    if part is None:
+        return None
+    children, structure = jax.tree.flatten_with_path(
+        part, lambda x: x is not part and isinstance(x, Part)
+    )
+    floats = {field.name for field in dataclasses.fields(part) if field.type in (float, "float")}
+    return structure.unflatten(
+        convert(child, getattr(path[-1], "name", None) in floats) for path, child in children
+    )
 
 
 def _check_fits_lbfgs(auxiliary: Mapping | ImplicitMapping | None, step: StepPolicy) -> None:

@@ -1,4 +1,4 @@
-"""`solve`: the whole run as one jitted loop."""
+"""`solve`: a whole run."""
 
 from typing import Any
 
@@ -6,19 +6,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from gfjax._support.compiling import jit
+from gfjax._support.checks import check_orthonormal, require_float64
+from gfjax._support.compiling import is_tracing, jit
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import Number, count, number, static
-from gfjax._support.trees import cast, full_precision, is_traced, stop_gradient
+from gfjax._support.trees import cast, full_precision, is_sharded, is_traced, stop_gradient
 from gfjax.flow import directions, mappings, policies
 from gfjax.flow.adjoint import stationary
-from gfjax.flow.loop import advance, begin
+from gfjax.flow.driver import pauses
+from gfjax.flow.loop import Recorder, advance, begin
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
-from gfjax.flow.solution import Solution, solution_of, trimmed, warn_about
-from gfjax.flow.status import Code
+from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded, warn_about
+from gfjax.flow.stopping import Rule
 from gfjax.manifold import Scalar
-from gfjax.problem import Problem, check_orthonormal, require_float64
+from gfjax.problem import Problem
 
 MAX_STEPS = 5000
 
@@ -31,23 +33,86 @@ def solve(
     stable: bool = False,
     *,
     progress: bool = False,
+    record: Recorder | None = None,
 ) -> Solution:
-    """Follow `flow` (default: the fastest) until the gradient norm is at most `tol`.
+    """Follow a flow until the gradient vanishes. A pure function, for `jit`, `vmap` and `grad`.
 
-    `tol` defaults to 1e-6, or 1e-3 in float32. With `stable`, the run leaves saddles until it
-    stands on a minimum. `progress` prints each step to standard error.
+    Args:
+        problem: Any problem.
+        flow: By default preconditioned L-BFGS, the fastest.
+        tol: The gradient norm at which to stop: by default 1e-6, or 1e-3 in float32.
+        max_steps: The step limit.
+        stable: Whether to leave saddles until the run ends on a minimum.
+        progress: Whether to print each step to standard error.
+        record: A JAX function of the state (see `step`) that returns any pytree of arrays.
+            `Solution.recorded` holds a row of it for each row of the history.
 
-    A pure function, for `jit`, `vmap` and `grad`. A run that fails returns with a status, and warns
-    if it was called eagerly.
+    Returns:
+        The last iterate and how the run went. A run that fails returns with a status, and warns if
+        it was called eagerly.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+        >>> solution = gfjax.solve(problem, record=lambda state: state.energy_terms["kinetic"])
+        >>> print(solution.status, solution.energy.round(3), solution.recorded[-1].round(1))
+        converged -1.117 1.2
     """
     flow, tol = prepared(problem, flow, tol)
-    max_steps = count(max_steps, "max_steps", 0, 10**7)
+    max_steps, record = count(max_steps, "max_steps", 0, 10**7), checked_recorder(record)
     stable, progress = bool(static(stable, "stable")), bool(static(progress, "progress"))
-    solution = solve_compiled(problem, flow, tol, max_steps, stable, progress)
-    if is_traced(solution):
-        return solution
+    if is_tracing((problem, flow, tol)) or is_sharded(problem):
+        solution = solve_compiled(problem, flow, tol, max_steps, stable, progress, record)
+        if is_traced(solution):
+            return solution
+    else:
+        solution = solve_eagerly(problem, flow, tol, max_steps, stable, progress, record)
     warn_about(solution)
     return trimmed(solution)
+
+
+def solve_eagerly(
+    problem: Problem,
+    flow: Flow,
+    tol: Scalar,
+    max_steps: int,
+    stable: bool,
+    progress: bool = False,
+    record: Recorder | None = None,
+) -> Solution:
+    """`solve` of concrete arguments, after its checks and with no warning."""
+    padded = problem
+    rule = Rule.of(tol, max_steps, stable)
+    for pause in pauses(padded, flow, rule, record=record, progress=progress):
+        solution = pause.solution
+    assert solution is not None
+    return solution if padded is problem else unpadded(solution, problem)
+
+
+@jit
+@full_precision
+def solve_compiled(
+    problem: Problem,
+    flow: Flow,
+    tol: Scalar,
+    max_steps: int,
+    stable: bool,
+    progress: bool,
+    record: Recorder | None = None,
+) -> Solution:
+    """`solve` as one program, after its checks: no warning, and a history of full length."""
+    frozen, flow, tol = stop_gradient((problem, flow, tol))
+    rule, report = Rule.of(tol, max_steps, stable), print_step if progress else None
+    run = begin(frozen, flow)
+    run, log = advance(frozen, flow, run, rule, max_steps, max_steps + 1, record, report)
+    point = stationary(problem, run.state.point, run.state.status == "converged")
+    return solution_of(problem, flow, run._replace(state=run.state.replace(point=point)), log)  # type: ignore[arg-type]
+
+
+def checked_recorder(record: Any) -> Recorder | None:
+    if not (record is None or callable(record)):
+        raise InputError(f"record is {record!r:.60}; give a function of the state.")
+    return record
 
 
 def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[Flow, Scalar]:
@@ -60,13 +125,15 @@ def prepared(problem: Problem, flow: Flow | None, tol: Number | None) -> tuple[F
     if not isinstance(flow, Flow | None):
         raise InputError(f"The flow is {flow!r}; give a Flow, such as gf_ex(), or None.")
     u = problem.initial_orbitals
+    if not eqx.is_array(u) or u.ndim < 2:
+        raise InputError("initial_orbitals is no matrix; give an array with one orbital a column.")
     if u.dtype == jnp.float64:
         require_float64()
     if problem.is_stack:
         raise InputError("This is a stack of problems; solve it with jax.vmap(gfjax.solve).")
     if not is_traced(u) and getattr(u, "is_fully_addressable", True):
         values = np.asarray(u)
-        check_orthonormal(values, np.any(values != 0, axis=-2), u.dtype)
+        check_orthonormal(values, np.any(values != 0, axis=-2), u.dtype, problem.orbitals_advice)
     if tol is None:
         tol = 1e-6 if u.dtype == jnp.float64 else 1e-3
     tol = number(tol, "tol", "a finite number that is not negative", lambda x: x >= 0)
@@ -90,16 +157,3 @@ def _is_stack(part: Any) -> bool:
     )
     has_vector = is_built_in and any(eqx.is_array(x) and x.ndim > 0 for x in fields)
     return has_vector or any(map(_is_stack, fields))
-
-
-@jit
-@full_precision
-def solve_compiled(
-    problem: Problem, flow: Flow, tol: Scalar, max_steps: int, stable: bool, progress: bool
-) -> Solution:
-    """`solve` after its checks: no warning, and a history of full length."""
-    frozen, flow, tol = stop_gradient((problem, flow, tol))
-    report = print_step if progress else None
-    run = advance(frozen, flow, begin(frozen, flow, max_steps), tol, max_steps, stable, report)
-    point = stationary(problem, run.state.point, run.state.status == int(Code.converged))
-    return solution_of(run._replace(state=run.state._replace(point=point)))

@@ -22,8 +22,15 @@ class Code(enum.IntEnum):
     inner_solve_failed = 5
     saddle = 6
     stability_unknown = 7
+    not_invariant = 8
+    not_orthonormal = 9
+    dt_not_positive = 10
+    dt_unstable = 11
 
 
+# Two codes refine the message of a status, and keep its name.
+_REFINES = {Code.dt_not_positive: Code.stalled, Code.dt_unstable: Code.max_steps}
+_NAMES = [_REFINES.get(code, code).name for code in Code]
 _MESSAGES = {
     Code.running: "The run has not finished.",
     Code.converged: "The gradient norm is below the tolerance.",
@@ -34,7 +41,7 @@ _MESSAGES = {
     ),
     Code.stalled: (
         "No step, however short, was accepted. The tolerance may be below the rounding noise, or "
-        "the initial orbitals not orthonormal."
+        "the direction may not lead downhill."
     ),
     Code.inner_solve_failed: (
         "The implicit mapping could not be solved, even for a very short step. Check the mapping."
@@ -44,21 +51,37 @@ _MESSAGES = {
         "The gradient vanishes, but the lowest Hessian eigenvalue did not converge, so this may be "
         "a saddle."
     ),
+    Code.not_invariant: (
+        "The energy is not invariant under rotations of the orbitals. Write it in terms of U Uᵀ, "
+        "or give invariant=False."
+    ),
+    Code.not_orthonormal: (
+        "The initial orbitals are not orthonormal, and the flow would keep that error. "
+        "Orthonormalise them first."
+    ),
+    Code.dt_not_positive: (
+        "The step policy returned a dt that is zero or negative. Make it return a positive one."
+    ),
+    Code.dt_unstable: (
+        "The energy has stopped falling, because dt is past the limit of stability. Take a "
+        "shorter dt, or wrap the policy in Backtracking."
+    ),
 }
 
 
 class Status(eqx.Module):
-    """A traceable status. Compare it with a name: `sol.status == "converged"`."""
+    """A traceable status. Compare it with a name: `solution.status == "converged"`."""
 
     code: Int[Array, "*batch"]
 
     @property
     def name(self) -> str | list[str]:
         """The name, or a list of them for a batch."""
-        return np.array([code.name for code in Code])[np.asarray(self.code)].tolist()
+        return np.array(_NAMES)[np.asarray(self.code)].tolist()
 
     @property
     def message(self) -> str | list[str]:
+        """The cause and the remedy, in words."""
         return np.array([_MESSAGES[code] for code in Code])[np.asarray(self.code)].tolist()
 
     def __eq__(self, other: object) -> Bool[Array, "*batch"]:  # type: ignore[override]
@@ -66,9 +89,10 @@ class Status(eqx.Module):
             return self.code == other.code
         if not isinstance(other, str):
             return NotImplemented
-        if other not in Code.__members__:
-            raise InputError(f"There is no status {other!r}.{suggestion(other, Code.__members__)}")
-        return jnp.equal(self.code, int(Code[other]))
+        if other not in _NAMES:
+            raise InputError(f"There is no status {other!r}.{suggestion(other, _NAMES)}")
+        first, *others = (jnp.equal(self.code, int(c)) for c in Code if _NAMES[c] == other)
+        return first | others[0] if others else first
 
     def __ne__(self, other: object) -> Bool[Array, "*batch"]:  # type: ignore[override]
         equal = self.__eq__(other)
@@ -80,3 +104,12 @@ class Status(eqx.Module):
     def __repr__(self) -> str:
         concrete = eqx.is_array(self.code) and not is_traced(self)
         return str(self.name) if concrete else f"Status({self.code})"
+
+
+def first_that_holds(
+    outcomes: dict[Code, Bool[Array, ""] | bool], otherwise: Int[Array, ""] | Code = Code.running
+) -> Int[Array, ""]:
+    code = jnp.asarray(int(otherwise) if isinstance(otherwise, Code) else otherwise, jnp.int32)
+    for outcome, holds in reversed(outcomes.items()):
+        code = jnp.where(holds, int(outcome), code)
+    return code

@@ -9,18 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gfjax._support.trees import ratio, select
+from gfjax.flow.algorithm import attempt
 from gfjax.flow.features import CANDIDATES, FEATURES, observe
 from gfjax.flow.learned import (
     Layer,
+    LearnedPolicy,
     NetworkPolicy,
-    Schedule,
     apply_layers,
     guarded,
     new_layers,
 )
+from gfjax.flow.policies import StepInfo
 from gfjax.flow.scheme import Flow
-from gfjax.flow.status import Code
-from gfjax.flow.step import Record, State, attempt, energy_noise
+from gfjax.flow.state import History, State
+from gfjax.flow.stopping import energy_noise, is_running, meets
 from gfjax.flow.unroll import take_steps
 from gfjax.learn.quadratic import SPECTRUM_BINS, QuadraticModel
 from gfjax.manifold import Scalar
@@ -58,7 +60,7 @@ class Member(NamedTuple):
     lowest: Scalar  # the energy of its minimum
     state: State
 
-    def iterate(self, record: Record) -> Iterate:
+    def iterate(self, record: History) -> Iterate:
         noise = jax.lax.stop_gradient(energy_noise(self.problem, self.state.point))
         error = jnp.abs(record.energy - self.lowest) + noise + 1e-30
         return Iterate(error, record.gradient_norm, record.dt)
@@ -70,8 +72,8 @@ class Estimate(NamedTuple):
     change: Scalar  # of the loss in one step, on average
 
 
-def is_running(state: State, tol: float) -> Bool[Array, "*batch"]:
-    return (state.status == int(Code.running)) & (state.record.gradient_norm > tol)
+def goes_further(state: State, tol: float) -> Bool[Array, "*batch"]:
+    return is_running(state) & ~meets(state.gradient_norm, tol)
 
 
 def by_derivative(flow: Flow, members: Member, loss: Loss, horizon: int, tol: float) -> Estimate:
@@ -79,14 +81,14 @@ def by_derivative(flow: Flow, members: Member, loss: Loss, horizon: int, tol: fl
     weights = jnp.arange(1, horizon + 1.0) ** 4
 
     def objective(policy: Any, member: Member) -> tuple[Scalar, tuple[State, Scalar]]:
-        start = member.state._replace(dt=policy(member.state.info))
+        start = member.state
         own = eqx.tree_at(lambda f: f.step, flow, policy)
-        state, records = take_steps(member.problem, own, start, horizon)
+        state, (records, _) = take_steps(member.problem, own, start, horizon, tol)
         losses = jax.vmap(lambda record: loss(member.iterate(record)))(records)
         # Past the tolerance there is nothing to learn, and soon only noise.
-        last = jnp.sum(jnp.cumprod(records.gradient_norm[:-1] > tol))
+        last = jnp.sum(jnp.cumprod(~meets(records.gradient_norm[:-1], tol)))
         losses = losses[jnp.minimum(jnp.arange(horizon), last)]
-        change = (losses[-1] - loss(member.iterate(start.record))) / (last + 1)
+        change = (losses[-1] - loss(member.iterate(start.row))) / (last + 1)
         return losses @ weights / jnp.sum(weights), (state, change)
 
     differentiate = eqx.filter_grad(objective, has_aux=True)
@@ -159,22 +161,32 @@ def by_sampling(
     return Estimate(gradient, states, -mean(trials.fall[:, :-1], running))
 
 
+class _Drawn(LearnedPolicy):
+    """A dt that was drawn already, which is judged as the network's own would be."""
+
+    dt: Scalar
+
+    def propose(self, info: StepInfo) -> Scalar:
+        return jnp.log(self.dt)
+
+    def __call__(self, info: StepInfo) -> Scalar:
+        return self.dt
+
+
 def _try_out(
     flow: Flow, member: Member, loss: Loss, tol: float, noise: Float[Array, "trials candidates"]
 ) -> tuple[State, _Trial]:
     policy, problem = flow.step, member.problem
     assert isinstance(policy, NetworkPolicy)
-    # It judges steps as the network does, and spares the step function a second pass through it.
-    judge_only = eqx.tree_at(lambda f: f.step, flow, Schedule([1.0]))
 
     def trial(state: State, z: Float[Array, " candidates"]) -> tuple[State, _Trial]:
         features, candidates = observe(state.info)
         scores, stretch = policy.judge(features, candidates)
         choice, chose = jnp.argmax(scores + z), state.rejections == 0
         dt = guarded(state.info, policy.proposal(state.info, candidates[choice] + stretch))
-        start, running = state._replace(dt=jnp.where(chose, dt, state.dt)), is_running(state, tol)
-        end = select(running, attempt(problem, judge_only, start, jnp.asarray(tol)), state)
-        fall = loss(member.iterate(state.record)) - loss(member.iterate(end.record))
+        drawn, running = eqx.tree_at(lambda f: f.step, flow, _Drawn(dt)), goes_further(state, tol)
+        end = select(running, attempt(problem, drawn, state, tol), state)
+        fall = loss(member.iterate(state.row)) - loss(member.iterate(end.row))
         is_model = isinstance(problem, QuadraticModel)
         spectrum = problem.spectrum(state.point.u) if is_model else jnp.zeros(SPECTRUM_BINS)  # type: ignore[attr-defined]
         return end, _Trial(features, candidates, spectrum, choice, chose, running, fall)

@@ -1,6 +1,5 @@
 """`train`: fit a step policy to a set of problems."""
 
-import contextlib
 import dataclasses
 import hashlib
 import os
@@ -14,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError
+from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.parameters import count, positive
 from gfjax.batch.many import stack
 from gfjax.flow.learned import LearnedPolicy, NetworkPolicy
@@ -36,7 +35,8 @@ from gfjax.learn.updates import (
 from gfjax.problem import Problem
 from gfjax.runs import storage
 from gfjax.runs.checkpoint import describe_flow, describe_problem
-from gfjax.runs.policy import filled, named_arrays, save_policy, why_not_storable
+from gfjax.runs.policy import restored, save_policy, why_not_storable
+from gfjax.runs.stored_state import STATE, by_name, from_names, named_arrays
 
 _LOSSES = {"energy": log_energy_error, "gradient": log_gradient_norm}
 
@@ -103,8 +103,6 @@ def train(
     if validation is not None:
         sets.append(_checked_problems(validation, "validation"))
     flow, _ = prepared(sets[0][0], flow, None)
-    folder = None if output is None else Path(os.path.expanduser(output))
-    training_folder.check_folder(folder, resume, overwrite)
     identity = vars(settings) | {
         "loss": getattr(settings.loss, "__name__", type(settings.loss).__name__),
         "modes": modes,
@@ -117,14 +115,10 @@ def train(
         if progress:
             print(message, file=sys.stderr, flush=True)
 
-    with contextlib.nullcontext() if folder is None else storage.locked(folder):
-        training_folder.check_folder(folder, resume, overwrite)  # a rival may have just ended
+    with training_folder.LAYOUT.opened(output, resume, overwrite) as folder:
         if folder is not None and resume and (folder / training_folder.CHECKPOINT).exists():
             state, curve = _restored(folder, identity, flow, sets, modes, settings)
         else:
-            if resume:
-                message = f"'{folder}' holds no checkpoint, so training starts from the beginning."
-                warnings.warn(message, GfjaxWarning, stacklevel=2)
             say(f"Finding the minima of {sum(map(len, sets))} problems.")
             state, curve = _start(flow, _examples(sets, flow, modes), settings), []
         say("update  loss change a step  validation cost  failures")
@@ -176,6 +170,8 @@ def _start(flow: Flow, examples: Sequence[Examples], settings: Settings) -> _Pro
 
 def _stored_part(state: _Progress) -> _Progress:
     """Models are small and took long to make. Molecules are the reverse."""
+    learner = state.learner
+    state = state._replace(learner=learner._replace(states=by_name(learner.states, STATE)))  # type: ignore[arg-type]
     if isinstance(state.training.problems, QuadraticModel):
         return state
     return eqx.tree_at(lambda s: (s.training.problems, s.validation.problems), state, (None, None))
@@ -210,7 +206,11 @@ def _restored(
         sets = [[model] * len(each) for each in sets]
     blank = _start(flow, [Examples(stack(each), jnp.zeros(len(each))) for each in sets], settings)
     path = folder / training_folder.CHECKPOINT
-    state = filled(_stored_part(blank), arrays, training_folder.FORMAT, path)
+    if (u := arrays.get("learner/states/point/u")) is not None:  # format 1 kept no rounding error
+        arrays.setdefault("learner/states/rounding", np.zeros_like(u))
+    state = restored(_stored_part(blank), arrays, training_folder.FORMAT, path)
+    states = from_names(blank.learner.states, STATE, state.learner.states)
+    state = state._replace(learner=state.learner._replace(states=states))
     if state.training.problems is None:
         state = state._replace(
             training=blank.training._replace(lowest=state.training.lowest),

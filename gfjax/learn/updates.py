@@ -11,17 +11,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gfjax._support.compiling import jit
 from gfjax._support.trees import full_precision, select
+from gfjax.flow.algorithm import first_state
 from gfjax.flow.learned import Layer
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solve import solve
-from gfjax.flow.step import State, initial_state
-from gfjax.flow.unroll import first_state
+from gfjax.flow.state import State, unevaluated
 from gfjax.learn.estimators import (
     Loss,
     Member,
     by_derivative,
     by_sampling,
-    is_running,
+    goes_further,
     new_critic,
 )
 from gfjax.learn.quadratic import QuadraticModel
@@ -70,7 +70,7 @@ def new_learner(flow: Flow, examples: Examples, settings: Settings) -> Learner:
     critic = new_critic(settings.seed) if settings.method == "sampling" else []
     problem, _ = examples.pick(jnp.array(0), jax.random.key(0))
     # These runs look finished, so the first update replaces them.
-    state = initial_state(problem, flow, problem.initial_orbitals)
+    state = unevaluated(problem, flow, problem.initial_orbitals)
     states = jax.tree.map(lambda x: jnp.zeros((settings.batch, *x.shape), x.dtype), state)
     moments = optax.scale_by_adam().init((weights, critic))
     draws = jnp.zeros(settings.batch, jnp.int32)
@@ -102,7 +102,7 @@ def _update(
 ) -> tuple[Learner, Scalar]:
     flow = with_weights(flow, learner.weights)
     problem_key, choice_key = jax.random.split(jax.random.key(settings.seed))
-    goes_on = is_running(learner.states, settings.tol) & (learner.states.steps < LONGEST_RUN // 3)
+    goes_on = goes_further(learner.states, settings.tol) & (learner.states.steps < LONGEST_RUN // 3)
     fresh = learner.update * settings.batch + jnp.arange(settings.batch, dtype=jnp.int32)
     draws = jnp.where(goes_on, learner.draws, fresh)
 

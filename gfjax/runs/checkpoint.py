@@ -15,12 +15,21 @@ from gfjax._support.trees import cast
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.loop import Run
 from gfjax.flow.scheme import Flow
+from gfjax.flow.stability import resolution
+from gfjax.flow.state import History
 from gfjax.problem import Problem
 from gfjax.runs import storage
+from gfjax.runs.stored_state import (
+    HISTORY,
+    STABILITY,
+    STATE,
+    by_name,
+    filled,
+    from_names,
+    named_arrays,
+)
 
-# Arrays are named by their fields in `Run`. If one is renamed or added, raise the version and
-# translate older files in `read_checkpoint`.
-FORMAT = storage.Format("checkpoint", 1)
+FORMAT = storage.Format("checkpoint", 2)
 _BASIS = "problem/orthonormalizer"
 
 
@@ -45,20 +54,20 @@ class Checkpoint:
                     "dependent basis is pruned on another machine; resume it where it was made."
                 )
 
-    def restore(self, shapes: Run) -> Run:
-        """The run, on the host. `shapes` must have room for the stored history."""
+    def restore(self, shapes: Run) -> tuple[Run, History]:
+        """The run and its history, on the host."""
 
-        def leaf(path: Any, wanted: Any) -> np.ndarray:
-            name = _name(path)
+        def read(name: str, wanted: Any) -> np.ndarray:
             array = self._array(name)
-            if name.startswith("history/") and array.shape == (self.header["steps"] + 1,):
-                unreached = np.nan if array.dtype.kind == "f" else 0
-                array = np.pad(array, (0, wanted.size - array.size), constant_values=unreached)
-            if (array.shape, array.dtype) != (wanted.shape, wanted.dtype):
+            rows = (self.header["steps"] + 1,) if name.startswith("history/") else ()
+            if (array.shape, array.dtype) != (rows + wanted.shape, wanted.dtype):
                 raise FORMAT.damaged(self.path, f"{name} has the wrong shape or type")
             return array
 
-        return jax.tree.map_with_path(leaf, shapes)
+        stored = filled(_named(shapes, shapes.state.row), read)
+        state = from_names(shapes.state, STATE, stored["state"])
+        run = Run(state, from_names(shapes.stability, STABILITY, stored["stability"]))
+        return run, from_names(state.row, HISTORY, stored["history"])
 
     def _array(self, name: str) -> np.ndarray:
         if name not in self.arrays:
@@ -74,13 +83,19 @@ class Checkpoint:
 
 
 def write_checkpoint(
-    path: Path, problem: Problem, flow: Flow, solver: dict[str, Any], run: Run
+    path: Path, problem: Problem, flow: Flow, solver: dict[str, Any], run: Run, history: History
 ) -> None:
-    steps = int(run.state.steps)
-    run = run._replace(history=jax.tree.map(lambda x: np.asarray(x)[: steps + 1], run.history))
-    arrays = {_name(key): leaf for key, leaf in jax.tree.leaves_with_path(run)}
-    header = describe_run(problem, flow, solver) | {"steps": steps}
+    header = describe_run(problem, flow, solver) | {"steps": int(run.state.steps)}
+    arrays = named_arrays(_named(run, history))
     storage.write_arrays(path, FORMAT, header, arrays | _basis_of(problem))
+
+
+def _named(run: Run, history: History) -> dict[str, Any]:
+    return {
+        "state": by_name(run.state, STATE),
+        "history": by_name(history, HISTORY),
+        "stability": by_name(run.stability, STABILITY),
+    }
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -90,6 +105,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
             raise FORMAT.damaged(path, f"its header lacks {key}")
     if not {"tol", "max_steps", "stable"} <= header["solver"].keys():
         raise FORMAT.damaged(path, "its header lacks solver settings")
+    if header["format_version"] == 1 and (u := arrays.get("state/point/u")) is not None:
+        arrays["state/rounding"] = np.zeros_like(u)
+        arrays["stability/threshold"] = np.asarray(resolution(u.dtype), u.dtype)
     return Checkpoint(path, header, arrays)
 
 
@@ -151,10 +169,6 @@ def _basis_of(problem: Problem) -> dict[str, np.ndarray]:
     """Settings do not fix a pruned Gaussian basis: the eigensolver chooses its signs."""
     basis = getattr(problem, "orthonormalizer", None)
     return {} if basis is None else {_BASIS: np.asarray(basis)}
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
 def _digest(arrays: list[Any]) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +14,7 @@ from gfjax.flow.learned import LearnedPolicy, NetworkPolicy, Schedule
 from gfjax.flow.policies import StepPolicy
 from gfjax.flow.scheme import Flow
 from gfjax.runs import storage
+from gfjax.runs.stored_state import filled, named_arrays
 
 # A network's weights mean something only with the features of its format.
 FORMAT = storage.Format("policy", 1)
@@ -57,7 +57,7 @@ def load_policy(path: str | os.PathLike[str] | None = None) -> Flow:
     if not all(x.dtype.kind == "f" and np.isfinite(x).all() for x in arrays.values()):
         raise FORMAT.damaged(file, "a weight is not a finite number")
     blank = NetworkPolicy(sizing.size) if kind == "network" else Schedule(np.ones(sizing.size))
-    return Flow(step=filled(blank, arrays, FORMAT, file), direction=_DIRECTIONS[direction]())
+    return Flow(step=restored(blank, arrays, FORMAT, file), direction=_DIRECTIONS[direction]())
 
 
 def load_step(path: str | None = None) -> StepPolicy:
@@ -85,27 +85,15 @@ def why_not_storable(flow: Any) -> str | None:
     return None
 
 
-def named_arrays(tree: Any) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
-    return {_leaf_name(key): np.asarray(leaf) for key, leaf in leaves}
-
-
-def filled(blank: Any, arrays: Mapping[str, np.ndarray], form: storage.Format, path: Path) -> Any:
+def restored(blank: Any, arrays: Mapping[str, np.ndarray], form: storage.Format, path: Path) -> Any:
     """`blank` with each of its arrays replaced by the stored one of that name."""
 
-    def stored(key: Any, leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
-            return leaf
-        array = arrays.get(_leaf_name(key))
-        if array is None or array.shape != leaf.shape:
-            raise form.damaged(path, f"{_leaf_name(key)} is missing or has the wrong shape")
-        return jax.device_put(array.astype(leaf.dtype))
+    def read(name: str, leaf: Any) -> Any:
+        if name not in arrays or arrays[name].shape != leaf.shape:
+            raise form.damaged(path, f"{name} is missing or has the wrong shape")
+        return jax.device_put(arrays[name].astype(leaf.dtype))
 
-    return jax.tree.map_with_path(stored, blank)
-
-
-def _leaf_name(key: Any) -> str:
-    return jax.tree_util.keystr(key, simple=True, separator="/")
+    return filled(blank, read)
 
 
 def _name_of(part: Any, names: Mapping[str, type]) -> str | None:

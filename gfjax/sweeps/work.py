@@ -20,7 +20,6 @@ from gfjax.batch.padding import Shape
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solution import Solution
 from gfjax.flow.solve import prepared, solve_compiled
-from gfjax.flow.step import Record
 from gfjax.problem import Problem
 from gfjax.runs.problems import make_problem
 from gfjax.runs.schema import Table
@@ -142,4 +141,4 @@ def _result(solutions: Solution, index: int, cost: Table) -> tuple[Table, Histor
     if converged and found.stability.checked and found.stability.violates_aufbau:
         outcome["message"] = "The occupation is not the aufbau one."
     end = int(found.steps) + 1
-    return plain(outcome), {name: getattr(found.history, name)[:end] for name in Record._fields}
+    return plain(outcome), {name: getattr(found.history, name)[:end] for name in vars(found.history)}

@@ -39,3 +39,9 @@ def test_a_saddle_at_the_step_limit_is_not_converged():
     with pytest.warns(gfjax.ConvergenceWarning, match="saddle"):
         solution = gfjax.solve(eigenproblem(np.arange(12.0), [0, 1, 3]), max_steps=0, stable=True)
     assert solution.stability.lowest_eigenvalue == approx(-1, abs=0.05)
+
+
+def test_the_extremes_are_those_of_the_dense_hessian_anywhere():
+    problem = toy()
+    expected = np.linalg.eigvalsh(dense_hessian(problem, np.asarray(problem.initial_orbitals)))
+    np.testing.assert_allclose(gfjax.hessian_extremes(problem), expected[[0, -1]], rtol=1e-8)

@@ -61,7 +61,7 @@ def test_derivatives_lead_to_the_minimum_of_a_given_loss_even_if_interrupted(tmp
         ({"loss": lambda iterate: jnp.ones(2)}, "one finite number"),
         ({"updates": 0}, "updates"),
         ({"learning_rate": -1}, "learning_rate"),
-        ({"resume": True}, "give output"),
+        ({"resume": True}, "add --output DIR"),
         ({"flow": gfjax.Flow(None, FLOW.step, gfjax.LBFGS()), "modes": 8}, "no quadratic model"),
     ],
 )

@@ -38,6 +38,8 @@ def keys(content, prefix=""):
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_every_old_call_still_binds(name):
     old, new = INTERFACE["signatures"][name], parameters(public(name))
+    required = {p[0] for p in old if p[2] is None}  # these may gain a default
+    new = [[*p[:2], None] if p[0] in required else p for p in new]
     by_position = [p for p in old if p[1].startswith("POSITIONAL")]
     assert new[: len(by_position)] == by_position
     assert all(p in new for p in old)

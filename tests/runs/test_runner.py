@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gfjax
+from gfjax.flow import driver
 from gfjax.runs import runner, storage
 from gfjax.runs.checkpoint import FORMAT, Checkpoint, describe_problem, read_checkpoint
 from gfjax.runs.runner import run_flow
@@ -69,7 +70,7 @@ def test_format_1_of_a_molecule_resumes(kind, tmp_path):
 def test_sigterm_saves_and_the_run_resumes_on_its_trajectory(kind, tmp_path, monkeypatch):
     molecule = MOLECULES[kind]()
     with monkeypatch.context() as patch, pytest.raises(runner.Interrupted) as stop:
-        patch.setattr(runner, "print_step", lambda *_: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(driver, "print_step", lambda *_: signal.raise_signal(signal.SIGTERM))
         run_flow(molecule, output=tmp_path, progress=True)
     assert stop.value.signal_number == signal.SIGTERM and not (tmp_path / "result.json").exists()
     assert read_checkpoint(tmp_path / "checkpoint.npz").header["steps"] == 1
@@ -117,7 +118,7 @@ def flip_a_bit(path):
         (rewritten(lambda h, a: a.pop("state/dt")), "lacks state/dt"),
         (rewritten(lambda h, a: a.update({"state/dt": np.zeros(2)})), "wrong shape"),
         (rewritten(lambda h, a: a.update({"state/dt": np.array([{}])})), "damaged"),
-        (rewritten(lambda h, a: h.update(format_version=2)), "upgrade gfjax"),
+        (rewritten(lambda h, a: h.update(format_version=FORMAT.version + 1)), "upgrade gfjax"),
         (rewritten(lambda h, a: h.update(format="gfjax policy")), "not a gfjax checkpoint"),
         (rewritten(lambda h, a: h["flow"]["direction"].update(radius=0.5)), "direction radius"),
         (rewritten(lambda h, a: h["problem"].update(data="x")), "another problem"),

@@ -1,0 +1,38 @@
+"""The outcome of a run, as JSON values."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gfjax.flow.solution import Solution
+from gfjax.flow.status import Code
+from gfjax.runs import storage
+
+
+def result_of(solution: Solution) -> dict[str, Any]:
+    """What `--json` prints and result.json holds about one solution, as JSON values."""
+    found = jax.device_get(solution)
+    stability, levels = found.stability, found.orbital_energies
+    filled = np.any(found.orbitals != 0, axis=-2)
+    result = {
+        "energy": found.energy,
+        "converged": int(found.status.code) == Code.converged,
+        "status": found.status.name,
+        "steps": found.steps,
+        "gradient_norm": found.gradient_norm,
+        "orthogonality": found.orthogonality,
+        "gradient_evaluations": found.gradient_evaluations,
+        "hessian_products": found.hessian_products,
+        "energy_terms": found.energy_terms,
+        "orbital_energies": levels
+        if levels.ndim == 1
+        else [block[: mask.sum()] for block, mask in zip(levels, filled, strict=True)],
+        "stability": {
+            "checked": stability.checked,
+            "lowest_eigenvalue": stability.lowest_eigenvalue,
+            "gap": stability.gap,
+            "escapes": stability.escapes,
+        },
+    }
+    return storage.plain(result)
