@@ -32,6 +32,7 @@ class KohnShamProblem(Problem):
 
     occupation: eqx.AbstractVar[Scalar]  # electrons per orbital
     has_hamiltonian: ClassVar[bool] = True
+    pads_with_zeros: ClassVar[bool] = True
 
     @property
     def gradient_scale(self) -> Scalar:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from pyscf import df, dft, gto, scf
 
+from gfjax._support.checks import require_float64
 from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax.dft.gaussian.bases.fitting import check_fitting_basis, warn_of_fitting
+from gfjax.dft.gaussian.bases.mole import check_mole
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.problem import GaussianProblem
-from gfjax.dft.gaussian.settings import check_fitting_basis, check_mole
 from gfjax.dft.xc import resolve_functional
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
-from gfjax.problem import require_float64
 
 # Classes from these modules change nothing in the energy that gfjax does not mirror.
 _PLAIN_MODULES = {
@@ -102,6 +103,9 @@ def from_pyscf(mf: Any) -> GaussianProblem:
             check_fitting_basis(mol, fitting.auxbasis)
         if fitting.auxmol is not None and fitting._cderi is None:
             mf = _without_auxmol(mf)
+        if fitting._cderi is None or fitting.auxmol is not None:  # else the basis is not known
+            auxbasis = fitting.auxbasis if fitting._cderi is None else fitting.auxmol._basis
+            warn_of_fitting(mol, auxbasis, functional.is_hybrid)
     electrons, spin = mol.nelectron, mol.spin
     if isinstance(mf, scf.uhf.UHF) and mf._nelec is not None:
         electrons, spin = sum(mf.nelec), mf.nelec[0] - mf.nelec[1]

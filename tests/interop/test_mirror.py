@@ -205,3 +205,10 @@ def test_hamiltonians_are_told_apart():
     objects += [qmmm.mm_charge(scf.RHF(water()), [[0, 0, 3]], [q]) for q in (1, 2)]
     names = [gfjax.from_pyscf(mf).describe().get("hamiltonian") for mf in objects]
     assert names[:2] == [None, "x2c"] and len(set(names)) == 5
+
+
+def test_a_valence_fitting_basis_on_an_all_electron_atom_is_mirrored_with_a_warning():
+    mf = scf.RHF(water(atom="I 0 0 0; H 0 0 1.6")).density_fit("def2-universal-jkfit")
+    with pytest.warns(gfjax.GfjaxWarning, match="does not suit the basis of I"):
+        energy, density = energy_and_density(gfjax.from_pyscf(mf))
+    assert energy == pytest.approx(mf.energy_tot(np.asarray(density)), abs=1e-7)

@@ -1,8 +1,6 @@
 """A `GaussianProblem` from the settings of a PySCF mean-field object."""
 
 import copy
-import hashlib
-import json
 import warnings
 from typing import Any
 
@@ -14,6 +12,7 @@ from gfjax._support.buffers import adopt
 from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import GB, memory_limit, require_memory
+from gfjax.dft.gaussian.bases.library import name_of
 from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.grid import build_quadrature
 from gfjax.dft.gaussian.guess import GUESSES, first_guess, guess_density
@@ -209,7 +208,7 @@ def _settings(
     mf: Any, auxmol: gto.Mole | None, molecule: Molecule, functional: Functional
 ) -> dict[str, Any]:
     mol = mf.mol
-    fitting_basis = None if auxmol is None else _name(auxmol.basis, auxmol._basis)
+    fitting_basis = None if auxmol is None else name_of(auxmol.basis, auxmol._basis)
     if auxmol is not None and mf.with_df._cderi is not None and mf.with_df.auxmol is None:
         fitting_basis = "held integrals"
     moments = {} if molecule.moments is None else {"moments": list(molecule.moments)}
@@ -220,20 +219,11 @@ def _settings(
         "charge": molecule.charge,
         "spin": molecule.spin,
         "unrestricted": isinstance(mf, scf.uhf.UHF),
-        "basis": _name(mol.basis, mol._basis),
+        "basis": name_of(mol.basis, mol._basis),
         "basis_functions": int(mol.nao_nr()),
-        "core_potential": _name(mol.pseudo or mol.ecp, mol._ecp | mol._pseudo)
+        "core_potential": name_of(mol.pseudo or mol.ecp, mol._ecp | mol._pseudo)
         if mol.has_ecp()
         else None,
         "fitting_basis": fitting_basis,
         "grid_level": int(mf.grids.level) if functional.needs_grid else None,
     } | moments
-
-
-def _name(given: Any, parsed: dict[str, Any]) -> str:
-    """The name of a basis or potential, or a digest of one given as numbers."""
-    parts = list(given.values()) if isinstance(given, dict) else [given]
-    if all(isinstance(part, str) and "\n" not in part for part in parts):
-        return ", ".join(sorted({part.lower() for part in parts}))
-    text = json.dumps(parsed, sort_keys=True, default=lambda array: np.asarray(array).tolist())
-    return f"custom {hashlib.sha256(text.encode()).hexdigest()[:8]}"

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,18 @@ _GRID_MB = 100  # PySCF's working memory for that grid
 # Splits degenerate levels along the axes. An open shell that lies askew to the grid would feel a
 # tiny torque from it, and spend most of its steps turning.
 _AXIS_SPLITTING = 1e-7 * np.array([3.0, 2.0, 1.0])
+
+
+class Ensemble(NamedTuple):
+    """A state with fractional occupations."""
+
+    fock: Matrices
+    filling: Matrices  # the density matrix of each spin block
+
+    @property
+    def order(self) -> Matrices:
+        """A matrix whose lowest eigenvectors are the fullest orbitals, and of equals the lowest."""
+        return self.fock - self.filling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,15 +86,15 @@ class RoughModel:
         """The start in the lowest states of this density's Fock matrix."""
         return self._start(*np.linalg.eigh(self.fock(density, self.xc)), self.xc)
 
-    def at_orbitals(self, u: Blocks, xc: str | None = None) -> Preconditioner:
+    def at_orbitals(self, u: Blocks) -> Preconditioner:
         """The start in the span of these orbitals."""
-        xc, projectors = xc or self.xc, u @ u.mT
-        return self._split(self.fock(self.density(projectors), xc), -projectors, xc)
+        fock = self.fock(self.density(u @ u.mT), self.xc)
+        return self._start(*self.canonical(fock, -u @ u.mT), self.xc)
 
-    def relaxed(
+    def settled(
         self, density: Density, temperatures: Iterable[float], hold_spins: bool = False
-    ) -> Preconditioner:
-        """The start from a few iterations of smeared LDA, one for each temperature, in Ha.
+    ) -> Ensemble:
+        """A few iterations of smeared LDA, one for each temperature, in Ha.
 
         A d or f level moves by about 0.5 Ha for each electron in it, so the Fock matrix of any
         fixed density may leave a whole shell above or below the Fermi level. Mixing by ADIIS (Hu
@@ -98,8 +110,17 @@ class RoughModel:
             focks.append(new.mean(axis=0) + held if hold_spins else new)
             weights = adiis_minimize(np.array(fillings), np.array(focks), len(focks) - 1)[1]
             fock, filling = (np.tensordot(weights, past, axes=1) for past in (focks, fillings))
-        # The fullest natural orbitals keep each shell's count, where the lowest levels may not.
-        return self._split(fock, fock - filling, LOCAL)
+        return Ensemble(fock, filling)
+
+    def fullest(self, ensemble: Ensemble) -> Preconditioner:
+        """The start in the fullest orbitals, which keeps the electrons that each shell holds."""
+        return self._start(*self.canonical(ensemble.fock, ensemble.order), LOCAL)
+
+    def lowest(self, order: Matrices) -> Blocks:
+        """The lowest eigenvectors of each block's matrix, as many as the block occupies."""
+        most = max(self.counts)
+        is_occupied = np.arange(most) < np.array(self.counts)[:, None, None]
+        return np.linalg.eigh(order)[1][:, :, :most] * is_occupied
 
     def _smeared(self, fock: Matrices, temperature: float) -> Matrices:
         def fermi_dirac(levels: np.ndarray, count: int) -> np.ndarray:
@@ -116,8 +137,8 @@ class RoughModel:
         occupations = np.array(list(map(fermi_dirac, levels, self.counts)))
         return states * occupations[:, None] @ states.mT
 
-    def _split(self, fock: Matrices, order: Matrices, xc: str) -> Preconditioner:
-        """Occupy the lowest eigenvectors of `order`, and make them and the rest canonical."""
+    def canonical(self, fock: Matrices, order: Matrices) -> tuple[np.ndarray, Matrices]:
+        """Levels and states: the lowest eigenvectors of `order` are occupied, and come first."""
         states = np.linalg.eigh(order)[1]
         levels = np.empty(states.shape[:2])
         for spin, count in enumerate(self.counts):
@@ -125,7 +146,7 @@ class RoughModel:
                 space = states[spin, :, part]
                 levels[spin, part], rotation = np.linalg.eigh(space.T @ fock[spin] @ space)
                 states[spin, :, part] = space @ rotation
-        return self._start(levels, states, xc)
+        return levels, states
 
     def _start(self, levels: np.ndarray, states: Matrices, xc: str) -> Preconditioner:
         x, exchange = self.orthonormalizer, self._exchange(xc)

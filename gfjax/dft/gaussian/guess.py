@@ -39,7 +39,7 @@ def first_guess(
     density = guess_density(mf) if moments is None else _polarised(mf, moments)
     is_atomic = _guess_name(mf) in ("minao", "atom") and not _is_pyscfs_own(mf)
     if is_atomic and any(is_metal(mol, atom) for atom in range(mol.natm)):
-        return model.relaxed(density, TEMPERATURES, hold_spins=moments is not None)
+        return model.fullest(model.settled(density, TEMPERATURES, hold_spins=moments is not None))
     return model.aufbau(_by_spin(density, model))
 
 

@@ -1,7 +1,8 @@
 """The Kohn-Sham energy in a Gaussian basis."""
 
 import dataclasses
-from typing import Any, NoReturn, Self
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.preconditioner import Preconditioner
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Repulsion
+from gfjax.dft.gaussian.size_classes import SIZE_CLASSES
+from gfjax.dft.gaussian.starts import Explorer
 from gfjax.dft.gaussian.term import Term
 from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
 from gfjax.dft.xc import Functional
@@ -66,6 +69,8 @@ class GaussianProblem(KohnShamProblem):
     facts: Facts[Origin]
     terms: tuple[Term, ...] = ()
 
+    orbitals_advice: ClassVar[str] = "Give PySCF's mo_coeff to with_coefficients."
+
     @full_precision
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
         f, c = self.occupation, spin_blocks(self.coefficients(u))
@@ -98,6 +103,20 @@ class GaussianProblem(KohnShamProblem):
     @full_precision
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
         return self.preconditioner(u, x)
+
+    def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
+        return SIZE_CLASSES
+
+    def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
+        if model := self.rough_model():
+            for label, start in Explorer(model, self.origin.mean_field, random).starts():
+                yield label, self.started_at(start)
+
+    def hops(self, u: Orbitals, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
+        if model := self.rough_model():
+            explorer = Explorer(model, self.origin.mean_field, random)
+            for label, start in explorer.hops(np.asarray(spin_blocks(u), float)):
+                yield label, self.started_at(start)
 
     @property
     def basis_mask(self) -> Bool[Array, " basis"]:
