@@ -26,6 +26,7 @@ _PUBLIC = {
     ),
     "flow.policies": ("Backtracking", "BarzilaiBorwein", "Fixed", "StepPolicy", "Zeta"),
     "flow.scheme": ("Flow", "gf_ex"),
+    "flow.search": ("search",),
     "flow.solution": ("Solution",),
     "flow.solve": ("solve",),
     "flow.spectrum": ("hessian_extremes",),

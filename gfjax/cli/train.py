@@ -91,7 +91,8 @@ def execute(arguments: argparse.Namespace) -> int:
     config = read_training_config(arguments.config)
     if not (output := arguments.output or config.get("output")):
         raise InputError('The policy needs a folder; add --output DIR, or output = "..." on top.')
-    folder = training_folder.LAYOUT.checked(output, arguments.resume, arguments.overwrite)
+    folder = Path(os.path.expanduser(output))
+    training_folder.LAYOUT.checked(folder, arguments.resume, arguments.overwrite)
     with contextlib.redirect_stdout(sys.stderr), compilation_cache():
         from gfjax.learn.training import train
 

@@ -15,7 +15,6 @@ from gfjax.flow.part import Part
 from gfjax.manifold import Orbitals, Scalar, inner, norm
 from gfjax.problem import Point, Problem
 
-
 _LOCAL = 0.1  # the longest step over which a Hessian counts as constant
 _TINY = 0.01  # of ‖∇E‖
 

@@ -60,8 +60,8 @@ def pauses(
     size = most if seconds is None else 1
     while True:
         started, first, is_new = time.monotonic(), steps, history is None
-        bounds = np.asarray(first + size, np.int32), np.asarray(is_new)
-        run, solution = _piece((problem, flow, rule, *bounds, most, record), run)
+        bounds: Any = np.asarray(first + size, np.int32), np.asarray(is_new)
+        run, solution = _piece((problem, flow, rule, bounds[0], bounds[1], most, record), run)
         steps = int(run.state.steps)
         if seconds is not None:
             wanted = size * seconds / max(time.monotonic() - started, 1e-6)

@@ -71,8 +71,8 @@ def _with_arrays(part: Any) -> Any:
         part, lambda x: x is not part and isinstance(x, Part)
     )
     floats = {field.name for field in dataclasses.fields(part) if field.type in (float, "float")}
-    return structure.unflatten(
-        convert(child, getattr(path[-1], "name", None) in floats) for path, child in children
+    return jax.tree.unflatten(
+        structure, [convert(x, getattr(path[-1], "name", None) in floats) for path, x in children]
     )
 
 

@@ -1,6 +1,7 @@
 """Why a run ended."""
 
 import enum
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -107,9 +108,9 @@ class Status(eqx.Module):
 
 
 def first_that_holds(
-    outcomes: dict[Code, Bool[Array, ""] | bool], otherwise: Int[Array, ""] | Code = Code.running
+    outcomes: Mapping[Code, Bool[Array, ""] | bool], otherwise: Int[Array, ""] | Code = Code.running
 ) -> Int[Array, ""]:
     code = jnp.asarray(int(otherwise) if isinstance(otherwise, Code) else otherwise, jnp.int32)
-    for outcome, holds in reversed(outcomes.items()):
+    for outcome, holds in reversed(list(outcomes.items())):
         code = jnp.where(holds, int(outcome), code)
     return code

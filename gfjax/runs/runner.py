@@ -97,7 +97,9 @@ def run_in_folder(
         run, history = stored.restore(shapes_of_run(problem, flow))
         was_at_limit = stored.header["steps"] >= earlier["max_steps"]
         resumed = _reopened(problem, flow, run, job.rule, was_at_limit), history
-    with contextlib.nullcontext([]) if folder is None else caught_signals() as signals:
+    if folder is None:
+        return job.finish(resumed, [], progress)
+    with caught_signals() as signals:
         return job.finish(resumed, signals, progress)
 
 
