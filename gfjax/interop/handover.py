@@ -10,11 +10,10 @@ from jaxtyping import Float
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.trees import is_traced
 from gfjax.dft.gaussian.build import blank_copy
+from gfjax.dft.gaussian.method import hand_back
 from gfjax.dft.gaussian.one_electron import core_hamiltonian
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.kohn_sham import KohnShamProblem
-from gfjax.dft.xc import Functional
-from gfjax.dft.xc.names import Expansion, expand
 from gfjax.flow.solution import Solution
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -63,8 +62,7 @@ def mean_field(problem: Any, solution: Solution) -> Any:
     """`to_pyscf` for a checked pair with no obstacle."""
     mf = blank_copy(problem.origin.mean_field)
     _restore(mf, problem.origin.held)
-    if hasattr(mf, "xc"):
-        mf.xc = _spelled_out(problem.functional, mf.xc)
+    hand_back(mf, problem.functional)
     x, overlap = np.asarray(problem.orthonormalizer, float), mf.get_ovlp()
     occupied = occupied_blocks(solution)
     counts = [u.shape[1] for u in occupied]
@@ -151,14 +149,3 @@ def _completed(u: Matrix, x: Matrix, overlap: Matrix) -> Matrix:
     c = x @ np.linalg.qr(u, mode="complete").Q
     lower = np.linalg.cholesky(c.T @ overlap @ c)
     return scipy.linalg.solve_triangular(lower, c.T, lower=True).T
-
-
-def _spelled_out(functional: Functional, name: str) -> str:
-    """`name` if it means this functional; else its weighted parts, as PySCF reads them."""
-    weights = dict(zip(functional.parts, np.asarray(functional.weights).tolist(), strict=True))
-    actual, named = Expansion(float(functional.exact_exchange), weights), expand(name)
-    terms, expected = ({"HF": e.exact_exchange} | e.weights for e in (actual, named))
-    rounding = np.finfo(functional.weights.dtype).eps
-    if all(abs(terms.get(k, 0) - expected.get(k, 0)) <= rounding for k in terms | expected):
-        return name
-    return "".join(f"{weight:+.15f}*{part}" for part, weight in terms.items() if weight).lstrip("+")

@@ -11,8 +11,8 @@ from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax.dft.gaussian.bases.fitting import check_fitting_basis, warn_of_fitting
 from gfjax.dft.gaussian.bases.mole import check_mole
 from gfjax.dft.gaussian.build import build
+from gfjax.dft.gaussian.method import functional_of
 from gfjax.dft.gaussian.problem import GaussianProblem
-from gfjax.dft.xc import resolve_functional
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
 
 # Classes from these modules change nothing in the energy that gfjax does not mirror.
@@ -21,6 +21,7 @@ _PLAIN_MODULES = {
     "pyscf.lib.misc",
     "pyscf.df.df_jk",
     "pyscf.soscf.newton_ah",
+    "pyscf.solvent._attach_solvent",
     *("pyscf.x2c.sfx2c1e", "pyscf.x2c.x2c", "pyscf.qmmm.itrf"),
     *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "hf_symm", "uhf_symm")),
     *(f"pyscf.dft.{name}" for name in ("rks", "uks", "rks_symm", "uks_symm")),
@@ -40,10 +41,7 @@ _FEATURES = {
     "dhf": "a four-component Hamiltonian",
 }
 _SETTINGS = {
-    "disp": "a dispersion correction (disp)",
     "gcp": "a counterpoise correction (gcp)",
-    "nlc": "non-local correlation (nlc)",
-    "omega": "range separation (omega)",
     "irrep_nelec": "fixed occupations by symmetry (irrep_nelec)",
 }
 # Of a newton() object: what PySCF reads from the object inside, and what from the wrapper
@@ -57,7 +55,7 @@ _START_SETTINGS = {
 }
 _MODEL_METHODS = (
     *("get_ovlp", "get_veff", "get_jk", "get_j", "get_k", "get_fock", "get_occ"),
-    *("make_rdm1", "energy_elec", "energy_tot"),
+    *("make_rdm1", "energy_elec", "energy_tot", "get_dispersion", "do_nlc"),
     *("eig", "_eigh", "check_linear_dependency", "initialize_grids"),
 )
 
@@ -95,9 +93,9 @@ def from_pyscf(mf: Any) -> GaussianProblem:
         mf = _inside_newton(wrapper)
     mol = mf.mol
     check_mole(mol)
-    functional = resolve_functional(mf.xc if isinstance(mf, dft.rks.KohnShamDFT) else "hf")
+    functional = functional_of(mf)
     if fitting := getattr(mf, "with_df", None):
-        if mf.only_dfj and functional.is_hybrid:
+        if mf.only_dfj and functional.has_exact_exchange:
             raise InputError("gfjax cannot mirror only_dfj with exact exchange; fit both, or none.")
         if fitting.auxbasis is not None and fitting._cderi is None:
             check_fitting_basis(mol, fitting.auxbasis)
@@ -105,7 +103,7 @@ def from_pyscf(mf: Any) -> GaussianProblem:
             mf = _without_auxmol(mf)
         if fitting._cderi is None or fitting.auxmol is not None:  # else the basis is not known
             auxbasis = fitting.auxbasis if fitting._cderi is None else fitting.auxmol._basis
-            warn_of_fitting(mol, auxbasis, functional.is_hybrid)
+            warn_of_fitting(mol, auxbasis, functional.has_exact_exchange)
     electrons, spin = mol.nelectron, mol.spin
     if isinstance(mf, scf.uhf.UHF) and mf._nelec is not None:
         electrons, spin = sum(mf.nelec), mf.nelec[0] - mf.nelec[1]

@@ -25,7 +25,7 @@ from gfjax.dft.gaussian.one_electron import (
     position_matrices,
 )
 from gfjax.dft.gaussian.problem import GaussianProblem, Origin, nearest_atoms
-from gfjax.dft.gaussian.terms import build_terms
+from gfjax.dft.gaussian.terms import build_terms, describe_terms
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 
@@ -85,6 +85,7 @@ def build(
         )
     settings = _settings(mf, auxmol, molecule, functional)
     settings |= describe_hamiltonian(mf, given_core, nuclear_repulsion)
+    settings |= describe_terms(mf, functional)
     held = _held_integrals(mf)
     if is_custom(mf):  # a user's function may read variables that change later
         held |= {"get_hcore": given_core, "energy_nuc": nuclear_repulsion}

@@ -56,7 +56,7 @@ class RoughModel:
     @property
     def xc(self) -> str:
         """A user's functional may be traced, and a start needs none of its detail."""
-        return self.functional.pyscf_name or LOCAL
+        return self.functional.guess_name
 
     def fock(self, density: Density, xc: str) -> Matrices:
         exchange = self._exchange(xc)

@@ -287,8 +287,6 @@ class GaussianProblem(KohnShamProblem):
 
     def describe(self) -> dict[str, Any]:
         applied = {} if self.field is None else {"field": np.asarray(self.field).tolist()}
-        for term in self.terms:
-            applied |= term.describe()
         return self.origin.settings | {"functional": self.functional.description} | applied
 
 

@@ -1,7 +1,7 @@
 """Further terms of the energy in a Gaussian basis. New physics is a new `Term`."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 
@@ -18,7 +18,3 @@ class Term(eqx.Module):
     @abc.abstractmethod
     def __call__(self, c: Coefficients, occupation: Scalar, functional: Functional) -> Scalar:
         """The energy of the density `occupation` C Cᵀ of each spin block."""
-
-    def describe(self) -> dict[str, Any]:
-        """What it adds to the problem's settings, as JSON values."""
-        return {}

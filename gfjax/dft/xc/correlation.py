@@ -5,16 +5,18 @@ polarised ("ferro") uniform gas, some with a third fit, to the spin stiffness.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from gfjax.dft.xc.density import THRESHOLD, Density, Field, SpinDensity, dot
+from gfjax.dft.xc.density import THRESHOLD, Density, Field, SpinDensity, at_least, dot, polynomial
 
 F_CURVATURE = 4 / (9 * (2 ** (1 / 3) - 1))  # f''(zeta = 0)
 PBE_THRESHOLD = 1e-12
 LYP_THRESHOLD = 1e-14
+BETA, GAMMA = 0.06672455060314922, (1 - math.log(2)) / math.pi**2  # of PBE
 
 
 class VwnFit(NamedTuple):
@@ -73,6 +75,15 @@ class PwFit(NamedTuple):
         series = x * (beta1 + x * (beta2 + x * (beta3 + x * beta4)))
         return -2 * a * (1 + alpha1 * d.rs) * jnp.log1p(1 / (2 * a) / series)
 
+    def slope(self, d: Density) -> Field:
+        """The derivative with respect to log rs."""
+        a, alpha1, beta1, beta2, beta3, beta4 = self
+        x = d.sqrt_rs
+        series = x * polynomial((beta1, beta2, beta3, beta4), x)
+        growth = x * polynomial((beta1 / 2, beta2, 1.5 * beta3, 2 * beta4), x)
+        linear = 1 + alpha1 * d.rs
+        return alpha1 * d.rs / linear * self(d) + linear * growth / series / (series + 0.5 / a)
+
 
 Fit = VwnFit | PzFit | PwFit
 
@@ -85,13 +96,17 @@ class LocalCorrelation:
     stiffness_scale: float = 1 / F_CURVATURE
 
     def per_electron(self, d: Density) -> Field:
-        para = self.para(d)
+        return self.interpolate(d, lambda fit: fit(d))
+
+    def interpolate(self, d: Density, value: Callable[[Any], Field]) -> Field:
+        """Interpolate in zeta between a `value` of each fit."""
+        para = value(self.para)
         if not isinstance(d, SpinDensity):
             return para
-        change = self.ferro(d) - para
+        change = value(self.ferro) - para
         if self.stiffness is not None:
             zeta4 = d.zeta**4
-            change = zeta4 * change + (1 - zeta4) * self.stiffness_scale * self.stiffness(d)
+            change = zeta4 * change + (1 - zeta4) * self.stiffness_scale * value(self.stiffness)
         return para + d.f_zeta * change
 
     def __call__(self, d: Density) -> Field:
@@ -131,22 +146,47 @@ pw92 = _perdew_wang(0.031091, 0.015545, 0.016887, 1.709921)
 pw92_modified = _perdew_wang(0.0310907, 0.01554535, 0.0168869, F_CURVATURE)
 
 
-def pbe(density: Density) -> Field:
-    """Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996).
+def spin_mean(d: Density, thirds: int) -> Field | float:
+    return d.spin_mean(thirds) if isinstance(d, SpinDensity) else 1.0
 
-    The local term and the gradient term H cancel at large t, so they are summed analytically:
-    with w = exp(-local / scale) - 1 and y = A t^2 = (beta / gamma) t^2 / w,
+
+def screened_gradient(d: Density, phi: Field | float) -> Field:
+    """PBE's t^2: the squared gradient on the scale of the screening length."""
+    return math.pi / (16 * (3 * math.pi**2) ** (1 / 3)) / phi**2 * d.x2 * d.root
+
+
+def pbe_per_electron(d: Density, local: Field, phi: Field | float, beta: float = BETA) -> Field:
+    """The local term and the gradient term H, which cancel at large t, summed analytically.
+
+    With w = exp(-local / scale) - 1 and y = A t^2 = (beta / gamma) t^2 / w,
     local + H = scale log(1 - w / (1 + w) / (1 + y + y^2)).
     """
-    beta, gamma = 0.06672455060314922, (1 - math.log(2)) / math.pi**2
+    scale = GAMMA * phi**3
+    w = jnp.expm1(-local / scale)
+    u = w / (w + beta / GAMMA * screened_gradient(d, phi))  # 1 / (1 + y), which cannot overflow
+    return scale * jnp.log1p(-w * u**2 / ((1 + w) * (1 - u + u**2)))
+
+
+def pbe(density: Density, beta: float = BETA) -> Field:
+    """Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996)."""
     d = density.with_floor(PBE_THRESHOLD)
-    phi = d.spin_mean(2) if isinstance(d, SpinDensity) else 1.0
-    scale = gamma * phi**3
-    t2 = math.pi / (16 * (3 * math.pi**2) ** (1 / 3)) / phi**2 * d.x2 * d.root
-    w = jnp.expm1(-pw92_modified.per_electron(d) / scale)
-    u = w / (w + beta / gamma * t2)  # 1 / (1 + y), which cannot overflow
-    per_electron = scale * jnp.log1p(-w * u**2 / ((1 + w) * (1 - u + u**2)))
+    per_electron = pbe_per_electron(d, pw92_modified.per_electron(d), spin_mean(d, 2), beta)
     return jnp.where(d.exceeds(PBE_THRESHOLD), d.n * per_electron, 0)
+
+
+def pbesol(density: Density) -> Field:
+    """Perdew et al., Phys. Rev. Lett. 100, 136406 (2008)."""
+    return pbe(density, beta=0.046)
+
+
+def p86(d: Density) -> Field:
+    """Perdew, Phys. Rev. B 33, 8822 (1986)."""
+    above = polynomial((0.002568, 0.023266, 7.389e-6), d.rs)
+    c = 0.001667 + above / polynomial((1, 8.723, 0.472, 7.389e-2), d.rs)
+    # The floor keeps the derivatives of the root finite at zero gradient.
+    cutoff = 0.19195 * (0.001667 + 0.002568) / c * jnp.sqrt(at_least(d.x2, 1e-30) * d.root)
+    gradient_term = jnp.exp(-cutoff) * c * d.x2 * d.root / jnp.sqrt(spin_mean(d, 5))
+    return jnp.where(d.exceeds(THRESHOLD), d.n * (pz81.per_electron(d) + gradient_term), 0)
 
 
 def lyp(density: Density) -> Field:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +14,22 @@ from jaxtyping import Array, Float
 from gfjax._support.errors import InputError
 from gfjax._support.programs import Program, first_line
 from gfjax._support.trees import cast
-from gfjax.dft.xc.density import FLOAT32_THRESHOLD, THRESHOLD, Field, at_least, dot
+from gfjax.dft.xc.density import (
+    FLOAT32_MIN_T,
+    FLOAT32_THRESHOLD,
+    MIN_T,
+    THRESHOLD,
+    Field,
+    at_least,
+    dot,
+)
 
 _SIGMA_FLOOR = 1e-40
 _FLOAT32_SIGMA_FLOOR = 1e-24
-_FORMS = "fn(rho_up, rho_down) or fn(rho_up, rho_down, sigma_uu, sigma_ud, sigma_dd)"
+_FORMS = (
+    "fn(rho_up, rho_down), then sigma_uu, sigma_ud, sigma_dd for a GGA, then tau_up, tau_down for "
+    "a meta-GGA; an argument called omega needs Functional(fn, omega=...)"
+)
 
 
 class CustomFunction(eqx.Module):
@@ -27,12 +38,16 @@ class CustomFunction(eqx.Module):
     parameters: tuple[Array, ...]
     program: Program = eqx.field(static=True)
     needs_gradient: bool = eqx.field(static=True)
+    needs_tau: bool = eqx.field(static=True)
+    takes_omega: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.name = _name_of(fn)
-        count = _count_arguments(fn, self.name)
-        self.needs_gradient = count == 5
+    def __init__(self, fn: Callable[..., Any], omega: float | None) -> None:
+        self.name, arguments = _name_of(fn), _arguments_of(fn)
+        self.takes_omega = omega is not None and arguments.pop("omega", None) is not None
+        keywords = {"omega": omega} if self.takes_omega else {}
+        count = _count_required(arguments.values(), self.name)
+        self.needs_gradient, self.needs_tau = count >= 5, count == 7
         if type(fn) is functools.partial:
             fn = jax.tree_util.Partial(fn.func, *fn.args, **fn.keywords)
         numbers, rest = eqx.partition(fn, lambda x: eqx.is_array(x) or isinstance(x, float))
@@ -40,7 +55,8 @@ class CustomFunction(eqx.Module):
 
         def trace(shape: tuple[int, ...]) -> tuple[ClosedJaxpr, Any]:
             return jax.make_jaxpr(
-                lambda leaves, *point: eqx.combine(leaves, rest)(*point), return_shape=True
+                lambda leaves, *point: eqx.combine(leaves, rest)(*point, **keywords),
+                return_shape=True,
             )(numbers, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
 
         closed = _trace_one_point(trace, self.name)
@@ -48,9 +64,12 @@ class CustomFunction(eqx.Module):
         self.parameters = (*map(_strongly_typed, closed.consts), *jax.tree.leaves(numbers))
 
     def __call__(
-        self, rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
+        self,
+        rho: Float[Array, "spin *points"],
+        grad_rho: Float[Array, "spin 3 *points"] | None,
+        tau: Float[Array, "spin *points"] | None,
     ) -> Field:
-        arguments, is_occupied = _safe_arguments(rho, grad_rho)
+        arguments, is_occupied = _safe_arguments(rho, grad_rho, tau)
         energy = jax.vmap(self._at_point)(*(x.ravel() for x in arguments))
         return jnp.where(is_occupied, energy.reshape(rho.shape[1:]), 0).astype(rho.dtype)
 
@@ -63,14 +82,16 @@ class CustomFunction(eqx.Module):
 
 
 def _safe_arguments(
-    rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
+    rho: Float[Array, "spin *points"],
+    grad_rho: Float[Array, "spin 3 *points"] | None,
+    tau: Float[Array, "spin *points"] | None,
 ) -> tuple[list[Field], Array]:
     """Arguments at which the usual formulas are smooth, and the points that count."""
-    threshold, sigma_floor = THRESHOLD, _SIGMA_FLOOR
+    threshold, sigma_floor, min_t = THRESHOLD, _SIGMA_FLOOR, MIN_T
     if rho.dtype != jnp.float64:
-        threshold, sigma_floor = FLOAT32_THRESHOLD, _FLOAT32_SIGMA_FLOOR
+        threshold, sigma_floor, min_t = FLOAT32_THRESHOLD, _FLOAT32_SIGMA_FLOOR, FLOAT32_MIN_T
     # Always in float64: the derivative of a plain sigma / rho^(8/3) overflows float32.
-    rho, grad_rho = cast((rho, grad_rho), float)
+    rho, grad_rho, tau = cast((rho, grad_rho, tau), float)
     share = len(rho) / 2
     up, down = share * rho[0], share * rho[-1]
     is_occupied = ~(up + down <= threshold)
@@ -84,6 +105,11 @@ def _safe_arguments(
         # Keeps the total uu + 2 ud + dd positive where the two gradients cancel.
         ud = at_least(dot(g_up, g_down), (1e-15 - 0.5) * (uu + dd))
         arguments += [uu, ud, dd]
+    if tau is not None:
+        for n, sigma, kinetic in zip(arguments[:2], (uu, dd), (tau[0], tau[-1]), strict=True):
+            # Just above von Weizsäcker's tau, so that their difference is positive too.
+            least = (1 + 1e-14) * sigma / (8 * n) + min_t * n ** (5 / 3)
+            arguments.append(at_least(share * kinetic, least))
     return [jnp.where(is_occupied, x, 1) for x in arguments], is_occupied
 
 
@@ -112,16 +138,19 @@ def _trace_one_point(
     ) from failure
 
 
-def _count_arguments(fn: Callable[..., Any], name: str) -> int:
+def _arguments_of(fn: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     try:
-        parameters = list(inspect.signature(fn).parameters.values())
+        return dict(inspect.signature(fn).parameters)
     except (TypeError, ValueError):
-        parameters = []
+        return {}
+
+
+def _count_required(parameters: Iterable[inspect.Parameter], name: str) -> int:
     count = sum(
         p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
         for p in parameters
     )
-    if count not in (2, 5):
+    if count not in (2, 5, 7):
         raise InputError(
             f"The functional {name} has {count} required positional arguments. Write {_FORMS}."
         )

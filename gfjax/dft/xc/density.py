@@ -5,8 +5,9 @@ spin density below it is raised to it. Each variable is computed on first use an
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ THRESHOLD = 1e-15
 # Beyond these two bounds, third derivatives overflow in float32.
 FLOAT32_THRESHOLD = 1e-8
 FLOAT32_MAX_X2 = 1e8
+# Floors of tau / n^(5/3), since tau_W / tau has no limit where both vanish.
+MIN_T, FLOAT32_MIN_T = 1e-14, 1e-5
+# A spin channel of the uniform gas has tau = UNIFORM_T n^(5/3), and s^2 = S2_PER_X2 x^2.
+UNIFORM_T = 0.3 * (6 * math.pi**2) ** (2 / 3)
+S2_PER_X2 = 1 / (4 * (6 * math.pi**2) ** (2 / 3))
 
 
 @jax.custom_jvp
@@ -49,13 +55,32 @@ def dot(a: Vector, b: Vector) -> Field:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-class Density:
-    """One density: that of a spin channel, or the total of an unpolarised system."""
+def polynomial(coefficients: Sequence[float], x: Field) -> Field:
+    """Σ coefficients[k] x^k."""
+    total: Any = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = coefficient + x * total
+    return total
 
-    def __init__(self, rho: Field, gradient: Vector | None, floor: float = THRESHOLD) -> None:
+
+class Density:
+    """One density: that of a spin channel, or the total of an unpolarised system.
+
+    `is_float32` asks for the bounds that keep derivatives within float32, whatever the dtype here.
+    """
+
+    def __init__(
+        self,
+        rho: Field,
+        gradient: Vector | None,
+        tau: Field | None,
+        is_float32: bool,
+        floor: float = THRESHOLD,
+    ) -> None:
         self.raw = rho
         self._gradient = gradient
-        self._is_float32 = rho.dtype != jnp.float64
+        self._tau = tau
+        self._is_float32 = is_float32
         self.n = at_least(rho, self._attainable(floor))
 
     def _attainable(self, threshold: float) -> float:
@@ -106,6 +131,26 @@ class Density:
         """The square of the reduced gradient x = |grad n| / n^(4/3)."""
         return self.reduced(dot(self.gradient, self.gradient))
 
+    @cached_property
+    def t(self) -> Field:
+        """tau / n^(5/3), no less than von Weizsäcker's x^2 / 8."""
+        assert self._tau is not None
+        t = self._tau * self.inverse_root**5
+        if self._is_float32:
+            t = jnp.where(t > FLOAT32_MAX_X2, FLOAT32_MAX_X2, t)
+        return at_least(t, jnp.maximum(self.x2 / 8, FLOAT32_MIN_T if self._is_float32 else MIN_T))
+
+    @cached_property
+    def channels(self) -> tuple["Density", "Density"]:
+        """The two spin channels. Without polarisation they are one object."""
+        gradient, tau = (None if x is None else x / 2 for x in (self._gradient, self._tau))
+        half = Density(self.raw / 2, gradient, tau, self._is_float32)
+        return half, half
+
+    def sum_over_spins(self, of_channel: Callable[["Density"], Field]) -> Field:
+        up, down = self.channels
+        return 2 * of_channel(up) if up is down else of_channel(up) + of_channel(down)
+
 
 class SpinDensity(Density):
     """The total density of a polarised system, with its two channels."""
@@ -117,7 +162,17 @@ class SpinDensity(Density):
         self._is_float32 = up._is_float32
 
     def with_floor(self, floor: float) -> Self:
-        return type(self)(*(Density(s.raw, s._gradient, floor) for s in (self.up, self.down)))
+        raised = (Density(s.raw, s._gradient, s._tau, s._is_float32, floor) for s in self.channels)
+        return type(self)(*raised)
+
+    @cached_property
+    def channels(self) -> tuple[Density, Density]:
+        return self.up, self.down
+
+    @cached_property
+    def t(self) -> Field:
+        t = self.sum_over_spins(lambda s: s.t * (s.root * self.inverse_root) ** 5)
+        return at_least(t, self.x2 / 8)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -145,9 +200,13 @@ class SpinDensity(Density):
 
 
 def make_density(
-    rho: Float[Array, "spin *points"], grad_rho: Float[Array, "spin 3 *points"] | None
+    rho: Float[Array, "spin *points"],
+    grad_rho: Float[Array, "spin 3 *points"] | None,
+    tau: Float[Array, "spin *points"] | None,
+    is_float32: bool,
 ) -> Density:
-    channels = [
-        Density(rho[spin], None if grad_rho is None else grad_rho[spin]) for spin in range(len(rho))
-    ]
-    return channels[0] if len(channels) == 1 else SpinDensity(*channels)
+    def channel(spin: int) -> Density:
+        gradient, kinetic = (None if x is None else x[spin] for x in (grad_rho, tau))
+        return Density(rho[spin], gradient, kinetic, is_float32)
+
+    return channel(0) if len(rho) == 1 else SpinDensity(channel(0), channel(1))

@@ -11,9 +11,9 @@ from pyscf import dft, gto
 from pyscf.dft import libxc
 
 from gfjax._support.trees import cast
-from gfjax.dft.xc import resolve_functional
+from gfjax.dft.xc import Functional, resolve_functional
 from gfjax.dft.xc.density import inverse_cube_root
-from gfjax.dft.xc.names import PARTS
+from gfjax.dft.xc.parts import PARTS
 
 POINTS = 600
 # Compiling dominates these tests, and optimised code is not needed to check a formula.
@@ -24,15 +24,19 @@ quick_jit = functools.partial(
 
 
 def energy_density(functional, u):
-    """u has PySCF's layout: (spin, density and gradient, points)."""
-    return functional.energy_density(u[:, 0], u[:, 1:])
+    """u has PySCF's layout: (spin, density and gradient and tau, points)."""
+    return functional.energy_density(u[:, 0], u[:, 1:4], u[:, -1])
 
 
-def libxc_derivatives(name, u, order):
-    size = 4 if libxc.is_gga(name) else 1
+def components(name):
+    return {"LDA": 1, "GGA": 4, "MGGA": 5}[libxc.xc_type(name)]
+
+
+def libxc_derivatives(name, u, order, omega=None):
+    size = components(name)
     spins, _, points = u.shape
     rho = u[:, :size] if spins == 2 else u[0, :size]
-    values = dft.numint.NumInt().eval_xc_eff(name, rho, deriv=order, spin=spins - 1)
+    values = dft.numint.NumInt().eval_xc_eff(name, rho, deriv=order, omega=omega, spin=spins - 1)
     shaped = [values[k].reshape((spins, size) * k + (points,)) for k in range(1, order + 1)]
     return values[0] * u[:, 0].sum(0), *shaped
 
@@ -41,30 +45,54 @@ def sample(spins):
     rng = np.random.default_rng(spins)
     rho = 10 ** rng.uniform(-7, 4, POINTS) * 10 ** rng.uniform(-2, 0, (spins, POINTS))
     x = rng.normal(size=(spins, 3, POINTS)) * 10 ** rng.uniform(-3, 1.5, POINTS)
-    return np.concatenate([rho[:, None], x * rho[:, None] ** (4 / 3)], axis=1)
+    t = (x * x).sum(1) / 8 + 10 ** rng.uniform(-2, 2, (spins, POINTS))
+    return np.concatenate([np.ones_like(x[:, :1]), x, t[:, None]], axis=1) * units(rho)
+
+
+def units(rho):
+    return rho[:, None] ** np.array([1, 4 / 3, 4 / 3, 4 / 3, 5 / 3])[:, None]
 
 
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("name", PARTS)
 def test_part_matches_libxc_to_the_second_derivative(name, spins):
-    functional, u = resolve_functional(name), sample(spins)
-    size = 4 if functional.needs_gradient else 1
+    check_to_the_second_derivative(resolve_functional(name), name, spins)
+
+
+@pytest.mark.parametrize(
+    "name, omega, spins",
+    [
+        ("cam-b3lyp", 0.2, 2),
+        ("tpssh", None, 1),
+        ("revscan", None, 1),
+        ("revscan", None, 2),
+        ("0.5*olyp + 0.5*b88 + 0.1*lda_c_hl", None, 2),
+        ("lc_blyp", 0.5, 1),
+    ],
+)
+def test_sums_ranges_and_host_parts_match_libxc(name, omega, spins):
+    check_to_the_second_derivative(Functional(name, omega=omega), name, spins, omega)
+
+
+def check_to_the_second_derivative(functional, name, spins, omega=None):
+    u, size = sample(spins), components(name)
 
     def total(u):
         energy = energy_density(functional, u)
         return energy.sum(), energy
 
     along = quick_jit(lambda u, v: jax.jvp(jax.grad(total, has_aux=True), (u,), (v,)))
-    energy, first, second = libxc_derivatives(name, u, 2)
+    energy, first, second = libxc_derivatives(name, u, 2, omega)
     # Each variable is measured in its natural unit, and each error against Slater exchange.
-    unit = u[:, :1] ** np.array([1, 4 / 3, 4 / 3, 4 / 3])[:size, None]
+    unit = units(u[:, 0])[:, :size]
     scale = u[:, 0].sum(0) ** (4 / 3)
     for spin, k in itertools.product(range(spins), range(size)):
         v = np.zeros_like(u)
         v[spin, k] = unit[spin, k]
         (our_first, our_energy), (our_second, _) = jax.tree.map(np.asarray, along(u, v))
         error = our_second[:, :size] - second[spin, k] * unit[spin, k]
-        assert np.abs(error * unit / scale).max() < 1e-11
+        # tau - tau_W keeps few digits at large gradients, and curvature in it is large.
+        assert np.abs(error * unit / scale).max() < (1e-8 if functional.needs_tau else 1e-11)
     assert np.abs((our_first[:, :size] - first) * unit / scale).max() < 1e-11
     assert np.abs((our_energy - energy) / scale).max() < 1e-11
 

@@ -1,14 +1,17 @@
 import jax
 import numpy as np
 import pytest
+from pyscf import dft
 from pyscf.dft import libxc
 
-from gfjax._support.errors import InputError
+from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax.dft.xc import Functional, resolve_functional
 
 LOCAL = ["lda", "LDA,VWN", "svwn", "lda,vwn_rpa", "lda,pz", "lda,pz_mod", "lda,pw", "spw92"]
 GRADIENT = [",lyp", "PBE", "blyp", "101,130"]
 HYBRID = ["pbe0", "pbeh", "b3lyp", "b3lypg", "b3lyp5", "hyb_gga_xc_b3lyp5", "pbe50", "hf,lyp"]
+HYBRID += ["bhandhlyp", "x3lyp"]
+GRADIENT += ["bp86", "pbesol", "olyp"]
 SUMS = ["0.2*HF + 0.8*b88, lyp", "0.5*b3lyp + 0.5*pbe0 - 1e-2*lda"]
 
 
@@ -59,17 +62,24 @@ def test_one_name_gives_one_tree_of_arrays():
         ("", "empty"),
         (" , ", "empty"),
         ("1e999*lda", "non-finite"),
-        ("scan", "meta-GGA"),
-        ("pbe,tpss", "meta-GGA"),
-        ("cam-b3lyp", "range-separated"),
-        ("hse06", "range-separated"),
-        ("0.2*sr_hf + pbe", "range-separated"),
-        ("lr_hf(0.3) + pbe", "range-separated"),
-        ("vv10", "VV10"),
-        ("b3lyp-d3bj", "dispersion"),
-        ("PBE-D4", "dispersion"),
-        ("b97-3c", "dispersion"),
-        ("bp86", "GGA_C_P86"),
+        ("r2scna", "Did you mean 'r2scan'"),
+        ("r2scanl", "Laplacian"),
+        ("pbe,mgga_c_cs", "Laplacian"),
+        ("b2plyp", "double hybrid"),
+        ("DSD-PBEP86-D3BJ", "double hybrid"),
+        ("wb97m(2)", "double hybrid"),
+        ("gga_x_lb", "no energy"),
+        ("camy_b3lyp", "Yukawa"),
+        ("m11", "Did you mean 'm11,m11'"),
+        ("lyp", "Unknown"),
+        ("lda_x_2d", "three dimensions"),
+        ("lda_k_tf", "kinetic-energy"),
+        ("0.2*sr_hf + pbe", "no range"),
+        ("wb97x + cam-b3lyp", "different ranges"),
+        ("wb97x-d", "dispersion"),
+        ("pbe-d2", "D2 dispersion"),
+        ("b3lyp-d3", "d3bj for D3.BJ., d3zero"),
+        ("b97-3c", "3c"),
         (None, "NoneType"),
     ],
 )
@@ -98,3 +108,93 @@ def test_misshapen_densities_are_refused():
         resolve_functional("lda").energy_density(np.ones(5), None)
     with pytest.raises(InputError, match="Pass grad_rho"):
         resolve_functional("pbe").energy_density(np.ones((1, 5)), None)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cam-b3lyp",
+        "wb97x",
+        "wb97m-v",
+        "hse06",
+        "lc_blyp",
+        "m11,m11",
+        "rsh(0.2, 0.8, -0.5) + b88, lyp",
+    ],
+)
+def test_exact_exchange_at_each_range_is_pyscfs(name):
+    functional = resolve_functional(name)
+    omega, far, near = dft.numint.NumInt().rsh_and_hybrid_coeff(name)
+    full, long, short = (
+        0 if x is None else float(x)
+        for x in (
+            functional.exact_exchange,
+            functional.long_range_exchange,
+            functional.short_range_exchange,
+        )
+    )
+    assert (functional.omega, full + long, full + short) == pytest.approx((omega, far, near))
+    assert functional.is_range_separated and functional.is_hybrid == (full != 0)
+
+
+def test_the_documented_names_stay_in_jax_and_others_go_to_the_host():
+    modern = "r2scan tpss tpssh m06-2x bp86 pbesol bhandhlyp cam-b3lyp wb97x wb97x-v wb97m-v"
+    assert not any(resolve_functional(name).on_host for name in modern.split())
+    assert all(resolve_functional(name).on_host for name in ("revscan", "olyp", "b88, pw91"))
+
+
+@pytest.mark.parametrize(
+    "name, nlc, expected",
+    [
+        ("wb97m-v", None, ((1, 6, 0.01),)),
+        ("wb97m-v", False, ()),
+        ("wb97x", "", ()),
+        ("pbe", "vv10", ((1, 5.9, 0.0093),)),
+        ("0.5*b97m-v", "vv10", ((0.5, 6, 0.01),)),
+    ],
+)
+def test_vv10_follows_the_name_and_nlc(name, nlc, expected):
+    assert Functional(name, nlc=nlc).vv10 == expected
+
+
+@pytest.mark.parametrize(
+    "name, options, cause",
+    [
+        ("pbe", {"omega": 0.3}, "not range-separated"),
+        ("wb97x", {"omega": -0.3}, "positive number"),
+        ("wb97x", {"omega": "0.3"}, "positive number"),
+        ("wb97x", {"long_range_exchange": 0.1}, "already has exact exchange"),
+        ("pbe", {"long_range_exchange": 0.1}, "needs a range"),
+        ("pbe", {"nlc": "rvv10"}, "Pass 'vv10'"),
+        ("wb97m-d3bj", {"nlc": "vv10"}, "takes the place of VV10"),
+        ("pbe", {"disp": True}, "disp is True"),
+        ("pbe", {"disp": "d5"}, "Unknown dispersion"),
+    ],
+)
+def test_bad_options_are_refused(name, options, cause):
+    with pytest.raises(InputError, match=cause):
+        Functional(name, **options)
+
+
+def test_omega_is_not_differentiated_in_part():
+    with pytest.raises(InputError, match="omega cannot be traced"):
+        jax.grad(lambda omega: Functional("wb97x", omega=omega).exact_exchange)(0.3)
+
+
+def test_a_functional_that_lacks_its_dispersion_warns():
+    with pytest.warns(GfjaxWarning, match="fitted together with a dispersion"):
+        resolve_functional("b97-d")
+
+
+@pytest.mark.parametrize(
+    "name, cause", [("pbe0", "exact exchange"), ("hse06", "range-sep"), ("b97m-v", "VV10")]
+)
+def test_a_semilocal_discretisation_refuses_the_rest_by_name(name, cause):
+    with pytest.raises(InputError, match=f"{name}.*{cause}.*plane waves"):
+        resolve_functional(name).require_semilocal("plane waves")
+
+
+def test_a_sum_may_name_correlation_without_a_comma():
+    functional = resolve_functional("b88 + 0.5*p86")
+    assert functional.description == "GGA_X_B88 + 0.5 GGA_C_P86"
+    assert libxc.parse_xc(functional.pyscf_name) == libxc.parse_xc("b88, 0.5*p86")
