@@ -5,27 +5,98 @@ from collections.abc import Callable
 from pathlib import PurePath
 
 from gfjax._support.errors import InputError
+from gfjax.geometry import program_inputs, through_iodata
+from gfjax.geometry.cif import read_cif
 from gfjax.geometry.fields import numbered_lines, split_fields
 from gfjax.geometry.frame import Frame
 from gfjax.geometry.gaussian_input import read_gaussian_input
 from gfjax.geometry.molfile import read_molfile
 from gfjax.geometry.pdb import read_pdb
+from gfjax.geometry.remarks import note_remarks, read_side_files
 from gfjax.geometry.through_ase import read_through_ase
 from gfjax.geometry.xyz import read_xyz
 from gfjax.geometry.zmatrix import read_zmatrix
 
 Reader = Callable[[str], list[Frame]]
 
+
+def _by_ase(kind: str) -> Reader:
+    return lambda text: read_through_ase(text.encode(), "file", kind) or []
+
+
+def _refused(name: str, remedy: str = "convert it to XYZ, for instance with obabel") -> Reader:
+    def refuse(text: str) -> list[Frame]:
+        raise InputError(f"This is {name}, which is not read; {remedy}.")
+
+    return refuse
+
+
+_MOPAC = _refused("a MOPAC file")
+_NO_COORDINATES = "generate 3D coordinates (obabel --gen3d)"
+_DOWNLOAD = "download the file itself"
 _READERS: dict[str, Reader] = {
-    **dict.fromkeys((".xyz", ".extxyz", ".exyz", ".txyz"), read_xyz),
-    **dict.fromkeys((".sdf", ".sd", ".mol", ".mdl"), read_molfile),
-    **dict.fromkeys((".zmat", ".zmt", ".zmatrix", ".gzmat"), read_zmatrix),
-    **dict.fromkeys((".gjf", ".com", ".gau"), read_gaussian_input),
-    **dict.fromkeys((".pdb", ".ent"), read_pdb),
+    suffix: reader
+    for suffixes, reader in {
+        ".xyz .extxyz .exyz .txyz": read_xyz,
+        ".sdf .sd .mol .mdl": read_molfile,
+        ".zmat .zmt .zmatrix .gzmat": read_zmatrix,
+        ".gjf .com .gau": read_gaussian_input,
+        ".pdb .ent": read_pdb,
+        ".cif .mmcif": read_cif,
+        ".mol2": through_iodata.read_mol2,
+        ".molden": through_iodata.read_molden,
+        ".fchk .fch": through_iodata.read_fchk,
+        ".nw .nwi": program_inputs.read_nwchem,
+        ".gro": lambda text: _by_ase("gromacs")(text.rstrip() + "\n"),
+        ".cub": _by_ase("cube"),
+        ".mop .mopac .mopcrt .mopin .mpc": _MOPAC,
+        ".smi .smiles .inchi": _refused("a SMILES or InChI file", _NO_COORDINATES),
+        ".cdx .cdxml": _refused("a ChemDraw drawing", _NO_COORDINATES),
+        ".pdbqt": _refused("an AutoDock PDBQT file"),
+        ".pqr": _refused("a PQR file"),
+        ".cml": _refused("a Chemical Markup Language (CML) file"),
+        ".mae": _refused("a Maestro file"),
+        ".hin": _refused("a HyperChem file"),
+        ".crd .inpcrd .rst7 .prmtop .psf": _refused("an Amber or CHARMM file"),
+        ".wfn .wfx .mwfn .mkl": _refused("a WFN, WFX, MWFN or Molekel wavefunction file"),
+    }.items()
+    for suffix in suffixes.split()
+}
+# What starts some line of a format, whatever the file is called. Outputs quote their input, and
+# so come first.
+_MARKS: dict[str, Reader] = {
+    r"version https://git-lfs": _refused("a Git LFS pointer", "run git lfs pull"),
+    r"<(!doctype html|html)": _refused("a web page", _DOWNLOAD),
+    r"\* O   R   C   A \*": _by_ase("orca-output"),
+    r"Entering Gaussian System": _by_ase("gaussian-out"),
+    r"Northwest Computational Chemistry Package": _by_ase("nwchem-out"),
+    r"Welcome to Q-Chem": _refused("a Q-Chem output"),
+    r"Psi4: An Open-Source": _refused("a Psi4 output"),
+    r"\[molden format\]": through_iodata.read_molden,
+    r"@<TRIPOS>MOLECULE": through_iodata.read_mol2,
+    r"\$coord\b": lambda text: _by_ase("turbomole")(
+        re.sub(r"(?m)^[ \t]*(#.*)?\n|^[ \t]+", "", text)
+    ),
+    r"\$molecule\b": program_inputs.read_qchem,
+    r"(\*[ \t]*(xyz|int|gzmt|pdb)(file|ernal)?[ \t]+[+-]?\d|%coords\b)": program_inputs.read_orca,
+    r"molecule[ \t\w]*\{": program_inputs.read_psi4,
+    r"(geometry|geom)[ \t]*=[ \t]*\{|\*\*\*,": _refused("a Molpro input"),
+    r"system crystal": _by_ase("nwchem-in"),
+    r"task[ \t]+(scf|dft|mp2|ccsd|tce|tddft|pspw)\b|geometry[ \t]+(units|noauto|nocenter)": (
+        program_inputs.read_nwchem
+    ),
+    r"\$contrl\b": _refused("a GAMESS input"),
+    r"&force_eval\b": _refused("a CP2K input"),
+    r"atomtypes[ \t]*=": _refused("a Dalton input"),
+    r"\*(cfour|aces2)\(": _refused("a CFOUR input"),
+    r"ITEM: TIMESTEP|\d+ atom types": _refused("a LAMMPS file", "write XYZ with element symbols"),
 }
 _GAUSSIAN_HEADER = re.compile(  # Link 0 lines, the route, the title, charge and multiplicity
     r"(\s*[%!].*\n)*\s*#.*\n( *\S.*\n)*( *\n)+( *\S.*\n)+( *\n)+ *-?\d+[ ,]+\d+ *\n"
 )
+_XYZ_HEADER = re.compile(r"\s*\d+[ \t]*\n.*\n[ \t]*[A-Za-z]{1,2}([ \t]+[-+]?\d*\.\d+){3}")
+_MOPAC_HEADER = re.compile(r"(\*.*\n)*.*\b(AM1|PM[367]|MNDO|RM1)\b.*\n.*\n.*\n.* [+-]?[01] ", re.I)
+_SHARED_SUFFIXES = (".in", ".out", ".log", ".dat", ".data", ".json")  # ASE assumes one program
 _UNKNOWN = "The format is not recognised; use XYZ, SDF, MOL, a Z-matrix or a file that ASE reads."
 
 
@@ -42,14 +113,13 @@ def read_frames(content: str | bytes, path: str) -> list[Frame]:
         frames = read_through_ase(content, name.name)
     elif not content.strip():
         raise InputError("The file is empty; give one with atoms.")
-    elif reader := _marked_reader(content) or _READERS.get(name.suffix.lower()):
-        frames = reader(content)
-    elif (frames := read_through_ase(content.encode(), name.name)) is None:
-        frames = _read_unnamed(content)
+    else:
+        frames = _read_text(content, name)
     if frames is None:
         raise InputError(_UNKNOWN)
     if not frames:
         raise InputError("No atoms found; check the file's content against its extension.")
+    read_side_files(frames, path, name.stem)
     return frames
 
 
@@ -57,14 +127,53 @@ def is_text_format(path: str) -> bool:
     return plain_name(path).suffix.lower() in _READERS
 
 
-def _marked_reader(text: str) -> Reader | None:
-    """The reader of a format that shows in the first lines, whatever the file is called."""
+def _read_text(text: str, name: PurePath) -> list[Frame] | None:
+    reader = _marked_reader(text, name.suffix.lower()) or _READERS.get(name.suffix.lower())
+    try:
+        frames = reader(text) if reader else read_through_ase(text.encode(), name.name)
+    except InputError as error:
+        if reader or name.suffix.lower() not in _SHARED_SUFFIXES:
+            raise
+        raise InputError(
+            f"Many programs write {name.suffix} files, and this one's format is not recognised. "
+            f"{error}"
+        ) from None
+    if frames is None:
+        frames = _read_unnamed(text)
+    # In these, each frame has text of its own, which the reader has looked through.
+    if (
+        frames
+        and reader not in (read_cif, read_molfile)
+        and not (reader is read_xyz and frames[1:])
+    ):
+        note_remarks(remarks := Frame([]), text)
+        for frame in frames:
+            frame.unread = remarks.unread | frame.unread
+    return frames
+
+
+def _marked_reader(text: str, suffix: str) -> Reader | None:
+    """The reader of a format that shows in the text."""
     head = text[:2000]
     if re.match(r"(.*\n){0,3}[ \d]+V[23]000 *\n", head):
         return read_molfile
+    if _XYZ_HEADER.match(head):
+        return read_xyz
+    if _READERS.get(suffix) in (read_cif, read_pdb) and not re.match(r"\s*<|version http", head):
+        return None  # a CIF may quote any program's files
+    if suffix != ".restart":  # CP2K's, which ASE reads
+        for mark, reader in _MARKS.items():
+            if re.search(rf"^[ \t]*(?:{mark})", text[:200_000], re.I | re.M):
+                return reader
+    if re.match(r"\s*\{", head) and '"symbols"' in text and '"geometry"' in text:
+        return program_inputs.read_qcschema
+    if re.match(r"\s*\{", head) and re.search(r'"chemical ?json"', text, re.I):
+        return _by_ase("cjson")
+    if re.match(r'\s*\{\s*"PC_Compounds"', head):
+        return _refused("a PubChem JSON record", "download the 3D SDF")
     if _GAUSSIAN_HEADER.match(head):
         return read_gaussian_input
-    return None
+    return _MOPAC if suffix not in _READERS and _MOPAC_HEADER.match(head) else None
 
 
 def _read_unnamed(text: str) -> list[Frame] | None:

@@ -36,7 +36,9 @@ class Frame:
     default_charge: int | None = None
     default_spin: int | None = None
     spin_may_be_multiplicity: bool = False  # data sets use the key "spin" for either
-    charge_unread: bool = False  # the format can state a charge that its reader does not return
+    # For "charge" or "spin", what seems to state it in a form that is not read.
+    unread: dict[str, str] = dataclasses.field(default_factory=dict)
+    may_lack_hydrogens: bool = False  # files of this format often leave them out
     moments: Sequence[float] | None = None  # one for each site
     sources: dict[str, str] = dataclasses.field(default_factory=dict)  # as in Molecule
     doubts: list[str] = dataclasses.field(default_factory=list)  # warnings, if the frame is used

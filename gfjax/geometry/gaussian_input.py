@@ -4,28 +4,44 @@ import itertools
 import re
 
 from gfjax._support.errors import InputError
-from gfjax.geometry.fields import Line, is_integer, is_number, numbered_lines, split_fields
+from gfjax.geometry.fields import Line, element, is_integer, is_number, numbered_lines, split_fields
 from gfjax.geometry.frame import Frame
 from gfjax.geometry.zmatrix import molecule_specification
 
 _UNITS = re.compile(r"\bunits?\s*=?\s*(\([^)]*\)|\w+)", re.I)
+_ONIOM_LAYER = re.compile(r"(\.\d*(?:\s+[-+]?\d*\.\d*){2})\s+[HML](\s.*)?$")
 
 
 def read_gaussian_input(text: str) -> list[Frame]:
-    """One frame for each job with a geometry of its own."""
+    """One frame for each geometry: a job has one or none, and a QST2 or QST3 search several."""
     lines = [line for line in numbered_lines(text) if not line.text.lstrip().startswith("!")]
     jobs = itertools.groupby(lines, lambda line: line.text.strip().lower() == "--link1--")
-    frames = [_job(list(job)) for is_separator, job in jobs if not is_separator]
-    if not any(frames):
+    frames = [f for is_separator, job in jobs if not is_separator for f in _job(list(job))]
+    if not frames:
         raise InputError("No atoms follow a charge and multiplicity line such as '0 1'; add them.")
-    return [frame for frame in frames if frame]
+    return frames
 
 
-def _job(lines: list[Line]) -> Frame | None:
+def _job(lines: list[Line]) -> list[Frame]:
     starts = [i for i in range(len(lines) - 1) if _is_state(lines[i]) and lines[i + 1].text.strip()]
     if not starts:
-        return None
-    state, header, body = lines[starts[0]], lines[: starts[0]], lines[starts[0] + 1 :]
+        return []
+    header = lines[: starts[0]]
+    is_search = any(re.search(r"qst[23]", line.text, re.I) for line in header)
+    later = [i for i in starts[1:] if is_search and not lines[i - 1].text.strip()]
+    later = [i for i in later if element((*_fields(_bare(lines[i + 1])), "")[0])]
+    bounds = itertools.pairwise([starts[0], *later, len(lines)])
+    return [_geometry(header, lines[start], lines[start + 1 : end]) for start, end in bounds]
+
+
+def _bare(line: Line) -> Line:
+    """The row without "(PDBName=C,ResName=LIG)", or ONIOM's layer and link atom."""
+    return Line(line.number, _ONIOM_LAYER.sub(r"\1", re.sub(r"\([^()=]*=[^()]*\)", "", line.text)))
+
+
+def _geometry(header: list[Line], state: Line, body: list[Line]) -> Frame:
+    has_layers = any(_ONIOM_LAYER.search(line.text) for line in body)
+    body = list(map(_bare, body))
     groups = itertools.groupby(body, lambda line: bool(line.text.strip()))
     atoms, *later = (list(group) for filled, group in groups if filled)
     # Of the later sections only variables matter; others hold connectivity or a basis.
@@ -38,6 +54,8 @@ def _job(lines: list[Line]) -> Frame | None:
             elif _is_stray_atom(fields):
                 raise line.error(f"A blank line cuts {line.quoted} off from the atoms; remove it.")
     frame = molecule_specification(atoms)
+    if has_layers:
+        frame.doubts.append("The ONIOM layers are ignored: every atom is treated alike.")
     if not later and len(body) < len(atoms) + 2:
         frame.doubts.append(
             f"Line {atoms[-1].number}: No blank line closes the atoms; is the file cut short?"

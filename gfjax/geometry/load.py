@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from ase.formula import Formula
 
 from gfjax._support.errors import InputError
 from gfjax._support.text import decode, read_bytes
+from gfjax.geometry.bonds import hydrogen_doubt
 from gfjax.geometry.builtin import builtin_frame, builtin_name
 from gfjax.geometry.fields import unit_named
 from gfjax.geometry.files import is_text_format, plain_name, read_frames
@@ -118,8 +120,13 @@ def _molecules(
         with _errors_prefixed(source.prefix + (f"Frame {index}: " if source.frames[1:] else "")):
             molecules.append(_molecule(source, frame, charge, spin, unit))
     # A fault that every frame has would otherwise warn once for each.
-    for doubt in next((frame.doubts for frame in frames if frame.doubts), []):
+    kinds: dict[str, str] = {}
+    for doubt in (doubt for frame in frames for doubt in frame.doubts):
+        kinds.setdefault(re.sub(r"'.*'|[-+\d.]+", "", doubt), doubt)
+    for doubt in kinds.values():
         warn(source.prefix + doubt)
+    if frames[0].may_lack_hydrogens and (hydrogens := hydrogen_doubt(molecules[0])):
+        warn(source.prefix + hydrogens)
     if source.path and (lengths := length_doubt(molecules, bool(unit or frames[0].unit))):
         warn(source.prefix + lengths)
     return molecules
@@ -138,6 +145,11 @@ def _molecule(
         )
     charge, charge_source = _charge(frame, charge)
     spin, spin_source = _spin(frame, charge, spin, source.is_builtin)
+    is_open = {
+        "charge": not charge and frame.charge is None and charge_source != _OPTION,
+        "spin": not spin and frame.spin is None and spin_source != _OPTION,
+    }
+    _note_unread(frame, {what: where for what, where in frame.unread.items() if is_open[what]})
     formula = Formula.from_list([site.symbol for site in sites if not site.ghost])
     return Molecule(
         symbols=tuple(site.symbol for site in sites),
@@ -156,6 +168,16 @@ def _molecule(
     )
 
 
+def _note_unread(frame: Frame, unread: dict[str, str]) -> None:
+    """An option for the charge says nothing of the spin, so each is warned of until it is set."""
+    if unread:
+        subject = "Charge and spin are" if len(unread) > 1 else f"The {next(iter(unread))} is"
+        frame.doubts.append(
+            f"{subject} not read from {' and '.join(dict.fromkeys(unread.values()))}, so 0 is "
+            f"used; give {' and '.join(f'--{what} ({what}=)' for what in sorted(unread))}."
+        )
+
+
 def _moments(frame: Frame, spin: int) -> tuple[float, ...] | None:
     """The source's moments, unless the spin in force is not their sum."""
     if frame.moments is None or abs(sum(frame.moments) - spin) >= 0.5:
@@ -165,8 +187,6 @@ def _moments(frame: Frame, spin: int) -> tuple[float, ...] | None:
 
 
 def _charge(frame: Frame, given: int | None) -> tuple[int, str]:
-    if given is None and frame.charge_unread:
-        frame.doubts.append("Charge and spin are not read from this format; give them as options.")
     if given is not None and frame.charge not in (None, given):
         raise InputError(
             f"The geometry states charge {frame.charge}, but charge {given} was given; "

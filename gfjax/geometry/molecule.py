@@ -146,14 +146,14 @@ def nearest_neighbours(
     return distances[:, 1], np.where(found[:, 0] == np.arange(len(points)), *found.T[::-1])
 
 
-def _with_images(
-    positions: Float[np.ndarray, "atoms 3"], cell: Float[np.ndarray, "3 3"] | None
+def with_images(
+    positions: Float[np.ndarray, "atoms 3"], cell: Float[np.ndarray, "3 3"] | None, reach: float
 ) -> tuple[Float[np.ndarray, "points 3"], Int[np.ndarray, " points"]]:
-    """The atoms and those periodic images that could touch one, with the atom behind each."""
+    """The atoms, wrapped, then their images within reach of the cell, and the atom behind each."""
     if cell is None:
         return positions, np.arange(len(positions))
     inverse = np.linalg.inv(cell)
-    margin = MIN_DISTANCE * np.linalg.norm(inverse, axis=0)
+    margin = reach * np.linalg.norm(inverse, axis=0)
     shifts = np.array(list(itertools.product((0, -1, 1), repeat=3)))
     fractional = (positions @ inverse) % 1 + shifts[:, None]
     near = (np.abs(fractional - 0.5) <= 0.5 + margin).all(axis=-1)
@@ -166,7 +166,7 @@ def _check_overlaps(molecule: Molecule) -> None:
     if ghosts.any():
         groups.append((np.arange(len(ghosts)), MIN_GHOST_DISTANCE))
     for members, limit in groups:
-        points, owners = _with_images(molecule.positions[members], molecule.cell)
+        points, owners = with_images(molecule.positions[members], molecule.cell, MIN_DISTANCE)
         distances, neighbours = nearest_neighbours(points)
         closest = distances.argmin()
         if distances[closest] < limit * (1 - 1e-9):

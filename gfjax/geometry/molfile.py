@@ -8,6 +8,7 @@ import re
 from gfjax.geometry.fields import Line, integer, is_number, number, numbered_lines, site
 from gfjax.geometry.frame import STATE_KEYS, Frame, Site
 from gfjax.geometry.molecule import check_atom_count
+from gfjax.geometry.remarks import note_remarks
 
 _UNPAIRED = {0: 0, 1: 0, 2: 1, 3: 2}  # by radical code: none, singlet, doublet, triplet
 _BOND_ORDERS = {1: 1.0, 2: 2.0, 3: 3.0, 4: 1.5, 9: 0.0, 10: 0.0}  # 9, 10: dative, hydrogen bond
@@ -56,6 +57,9 @@ def _record(lines: list[Line]) -> Frame:
     elif radicals:  # the file does not say how the centres couple
         frame.default_spin = sum(radicals)
     _read_data_items(frame, lines[end:])
+    note_remarks(frame, lines[0].text if start > 2 else "", is_title=True)
+    others = "\n".join(line.text for line in lines[:start] + lines[end:])
+    note_remarks(frame, re.sub(r"(?m)^>[^<\n]*(<.*>).*", r"\1", others))
     _check_dimensions(frame, atoms, lines[:start])
     _check_hydrogens(frame, atoms)
     return frame

@@ -1,62 +1,66 @@
-"""Every other format, through ASE."""
+"""Every other format, through ASE, with what its readers overlook put right."""
 
-import contextlib
-import io
+import json
 import re
-import tempfile
-import warnings
-from pathlib import Path
+from collections.abc import Callable
 
+import numpy as np
 from ase import Atoms
+from ase.units import Bohr
 
 from gfjax._support.errors import InputError
+from gfjax.geometry.fields import Line, unit_named
 from gfjax.geometry.frame import Frame
+from gfjax.geometry.library import private_copy, reading
+from gfjax.geometry.names import assign_elements
 from gfjax.geometry.objects import frame_of_atoms
+from gfjax.geometry.remarks import note_remarks
+from gfjax.geometry.xyz_comment import read_state
 
-_NOT_FILES = {"mysql", "postgresql", "bundletrajectory"}
-_MAY_STATE_A_CHARGE = re.compile(r"gaussian|orca|nwchem|gamess|acemolecule|aims-out|espresso|cjson")
+# extxyz is guessed from a leading number; ours is the stricter reader.
+_NOT_FOR_ASE = {"mysql", "postgresql", "bundletrajectory", "extxyz"}
+_MAY_STATE_A_CHARGE = re.compile(r"gaussian|orca|nwchem-out|gamess|acemol|aims-out|espresso-out")
+_HAS_ONLY_NAMES = re.compile(r"gromos|dlp|lammps")
 
 
-def read_through_ase(content: bytes, filename: str) -> list[Frame] | None:
+def read_through_ase(content: bytes, filename: str, kind: str | None = None) -> list[Frame] | None:
     """The frames, or None if ASE knows no such format."""
     import ase.io
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
-    # ASE gets a private copy under a plain name: it would take "a@1" for an index and
-    # "postgres..." for a server, and its database readers write beside their file.
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, re.sub(r"[^\w.-]", "_", filename))
-        copy.write_bytes(content)
+    with private_copy(content, filename) as copy:
         try:
-            kind = filetype(str(copy))
-        except UnknownFileTypeError:
+            kind = kind or filetype(copy)
+        except (UnknownFileTypeError, OSError, EOFError):
             return None
-        if kind in _NOT_FILES or kind not in ioformats or not ioformats[kind].can_read:
+        if kind in _NOT_FOR_ASE or kind not in ioformats or not ioformats[kind].can_read:
             return None
-        if kind == "extxyz":  # guessed from a leading number; ours is the stricter reader
-            return None
-        try:
-            with (
-                warnings.catch_warnings(record=True) as caught,
-                contextlib.redirect_stdout(io.StringIO()),
-            ):
-                warnings.simplefilter("always", UserWarning)
-                images = ase.io.read(copy, ":", format=kind)
-        except Exception as error:  # ASE's readers fail in every way on a damaged file
-            cause = " ".join(f"{type(error).__name__} {error}".replace(folder, "").split())
-            raise InputError(
-                f"ASE cannot read this as {kind} ({cause[:120]}); mend it or convert it to XYZ."
-            ) from None
-    notes = {" ".join(str(w.message).split()) for w in caught if w.category is UserWarning}
-    frames = []
-    for atoms in images:
-        _check_occupancies(atoms)
-        frame = frame_of_atoms(atoms)
-        frame.unit = "angstrom"  # ASE has converted from the format's own unit
-        frame.charge_unread = bool(_MAY_STATE_A_CHARGE.match(kind))
-        frame.doubts += [f"ASE warns: {note[:200]}" for note in sorted(notes)]
-        frames.append(frame)
+        with reading("ASE", kind) as notes:
+            images = ase.io.read(copy, ":", format=kind)
+            frames = [_frame(atoms, kind) for atoms in images]
+            if kind in _CORRECTIONS:
+                _CORRECTIONS[kind](frames[0], images[0], content.decode())
+    for frame in frames:
+        frame.doubts += notes
     return frames
+
+
+def _frame(atoms: Atoms, kind: str) -> Frame:
+    if not len(atoms):
+        raise InputError(f"ASE finds no atoms in this as {kind}; mend it or convert it to XYZ.")
+    _check_occupancies(atoms)
+    frame = frame_of_atoms(atoms)
+    frame.unit = "angstrom"  # ASE has converted from the format's own unit
+    if _MAY_STATE_A_CHARGE.match(kind):
+        frame.unread = dict.fromkeys(("charge", "spin"), "this format")
+    results = getattr(atoms.calc, "results", {})
+    for what, key in (("charge", "charges"), ("spin", "magmom"), ("spin", "magmoms")):
+        if abs(np.sum(results.get(key, 0))) > 0.5:
+            frame.unread[what] = f"the calculated {key}"
+    if _HAS_ONLY_NAMES.match(kind):
+        frame.sources["formula"] = "the atom names"
+        frame.doubts.append("ASE guesses the elements from atom names or types; check the formula.")
+    return frame
 
 
 def _check_occupancies(atoms: Atoms) -> None:
@@ -67,3 +71,62 @@ def _check_occupancies(atoms: Atoms) -> None:
             raise InputError(
                 f"A site of {' and '.join(shares)} is partly occupied; give an ordered structure."
             )
+
+
+def _turbomole(frame: Frame, atoms: Atoms, text: str) -> None:
+    if re.search(r"^[ \t]*\$(periodic[ \t]+[1-3]|lattice|cell|coord.*frac)", text, re.M):
+        raise InputError(
+            "Periodic Turbomole files ($periodic, $lattice, $cell) are not read; convert this to "
+            "POSCAR or extended XYZ."
+        )
+    if "$end" not in text:
+        frame.doubts.append("No $end closes the file; is it cut short?")
+    for number, line in enumerate(text.split("\n"), 1):
+        group, *words = line.split() or [""]
+        if group == "$coord" and "angstrom" in map(unit_named, words):
+            frame.sites = [s._replace(position=np.divide(s.position, Bohr)) for s in frame.sites]
+        elif group == "$eht":
+            read_state(frame, Line(number, line), "the $eht line")
+
+
+def _gromacs(frame: Frame, atoms: Atoms, text: str) -> None:
+    title, count, *rows, box = text.removesuffix("\n").split("\n")
+    if int(count) != len(rows) or len(box.split()) not in (3, 9):
+        raise InputError(
+            f"The count is {int(count)} but {len(rows)} atoms come before the last line, the box; "
+            "give one whole GROMACS frame."
+        )
+    if any(row[24:41:8] != "..." for row in rows):
+        raise InputError("GROMACS coordinates are read only with three decimals; write them so.")
+    assign_elements(frame, atoms.arrays["atomtypes"].tolist())
+    note_remarks(frame, title, is_title=True)
+    frame.may_lack_hydrogens = True
+
+
+def _chemical_json(frame: Frame, atoms: Atoms, text: str) -> None:
+    found = json.loads(text).get("properties", {})
+    keys = {"totalCharge": "charge", "totalSpinMultiplicity": "multiplicity"}
+    frame.state({keys[key]: found[key] for key in keys if key in found}, "the file's properties")
+
+
+def _nwchem_crystal(frame: Frame, atoms: Atoms, text: str) -> None:
+    rows = re.findall(r"(?m)^[ \t]*[A-Za-z]\w*(?:[ \t]+[-+]?\d*\.\S+){3}", text)
+    if len(rows) != len(atoms) or re.search(r"(?im)\bunits?[ \t]+(?!an)|^[ \t]*symmetry", text):
+        raise InputError(
+            "A periodic NWChem input is read only in angstrom, with plain element symbols and no "
+            "symmetry; convert it to POSCAR or extended XYZ."
+        )
+
+
+def _titled(frame: Frame, atoms: Atoms, text: str) -> None:
+    note_remarks(frame, text.partition("\n")[0], is_title=True)
+
+
+_CORRECTIONS: dict[str, Callable[[Frame, Atoms, str], None]] = {
+    "turbomole": _turbomole,
+    "gromacs": _gromacs,
+    "cjson": _chemical_json,
+    "nwchem-in": _nwchem_crystal,
+    "vasp": _titled,
+    "cube": _titled,
+}

@@ -21,8 +21,11 @@ from gfjax.geometry.fields import (
 )
 from gfjax.geometry.frame import Frame, Site
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, MAX_ATOMS, check_atom_count
+from gfjax.geometry.names import assign_elements, check_elements
 
 _CELL_VECTOR = re.compile(r"vec[123]|tv", re.I)
+_FLAGS = {"0", "1", "+1", "-1"}
+_RESULT_COLUMNS = {"charge": {"charge", "charges"}, "spin": {"magmom", "magmoms"}}
 _QM9_FOOTER_LINES = 3  # frequencies, SMILES and InChI
 
 
@@ -38,9 +41,17 @@ class _Row(NamedTuple):
         return fields[1:] if has_serial else fields
 
     @property
+    def is_tinker(self) -> bool:
+        """A serial number, a force field's name for the atom, x, y, z and a type number."""
+        fields = self.atom_fields
+        has_type = len(self.fields) > len(fields) > 4 and is_integer(fields[4])
+        return has_type and all(map(is_number, fields[1:4]))
+
+    @property
     def is_atom(self) -> bool:
         fields = self.atom_fields
-        return len(fields) > 3 and all(map(is_number, fields[1:4])) and bool(element(fields[0]))
+        is_placed = len(fields) > 3 and all(map(is_number, fields[1:4]))
+        return is_placed and (bool(element(fields[0])) or self.is_tinker)
 
     @property
     def resembles_atom(self) -> bool:
@@ -204,7 +215,7 @@ def _read_footer(rows: _Rows, frame: Frame, header: _Row, is_qm9: bool) -> None:
 
 def _frame(atoms: list[_Row], comments: list[Line], unit: str | None, last_line: Line) -> Frame:
     columns = next(filter(None, map(xyz_comment.columns, comments)), None)
-    frame = _extended_frame(atoms, columns) if columns else Frame(_plain_sites(atoms))
+    frame = _extended_frame(atoms, columns) if columns else _plain_frame(atoms, comments)
     frame.unit = unit
     if atoms and atoms[-1].line == last_line and last_line.text == last_line.text.rstrip():
         if columns and columns["pos"].stop == len(atoms[-1].fields):
@@ -234,6 +245,33 @@ def _extended_frame(atoms: list[_Row], columns: dict[str, slice]) -> Frame:
 
     frame = Frame([site(fields[label], fields[columns["pos"]], line) for line, fields in atoms])
     frame.suggest(values("initial_charges"), values("initial_magmoms"))
+    for what, names in _RESULT_COLUMNS.items():
+        for name in names & columns.keys():
+            written = [field for _, row in atoms for field in row[columns[name]]]
+            if all(map(is_number, written)) and abs(np.sum(values(name))) > 0.5:
+                frame.unread[what] = f"the column {name!r}"
+    return frame
+
+
+def _plain_frame(atoms: list[_Row], comments: list[Line]) -> Frame:
+    labels = [row.atom_fields[0] for row in atoms]
+    if atoms and all(row.is_tinker for row in atoms):
+        frame = Frame([site("X", row.atom_fields[1:4], row.line) for row in atoms])
+        assign_elements(frame, labels)
+        return frame
+    frame = Frame(_plain_sites(atoms))
+    if not labels or not all(label.isdecimal() for label in labels):
+        check_elements(frame, labels)
+    elif lammps := next((line for line in comments if "Atoms. Timestep" in line.text), None):
+        raise lammps.error(
+            "In a LAMMPS dump the first column is a type, not an element; write symbols, with "
+            "'dump_modify ... element'."
+        )
+    elif {int(label) for label in labels} >= {1, 2} or set(labels) == {"1"} and len(labels) > 2:
+        frame.doubts.append(
+            "The first column is read as atomic numbers (1 is H, 2 is He), but looks like atom "
+            "types or serial numbers; write element symbols."
+        )
     return frame
 
 
@@ -244,6 +282,14 @@ def _plain_sites(atoms: list[_Row]) -> list[Site]:
             raise line.error(
                 f"The commas in {line.quoted} may be separators or decimal commas; "
                 "use decimal points."
+            )
+        if (
+            len(fields) > 5
+            and {*fields[2:5:2]} <= _FLAGS
+            and not any(map(is_integer, fields[1:6:2]))
+        ):
+            raise line.error(
+                f"{line.quoted} has MOPAC's optimisation flags after x and y; remove them."
             )
     start = 1
     if table and all(len(fields) > 4 and is_number(fields[4]) for fields in table):

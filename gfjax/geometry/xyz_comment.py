@@ -5,16 +5,22 @@ import re
 import numpy as np
 
 from gfjax.geometry.fields import Line, integer, is_number, number, unit_named
-from gfjax.geometry.frame import STATE_KEYS, Frame
+from gfjax.geometry.frame import CHARGE_KEYS, STATE_KEYS, Frame
+from gfjax.geometry.remarks import note_remarks
 
 _ENTRY = re.compile(
     r"""\b(\w+)\s*[=:]\s*(?:"([^"]*)"|'([^']*)'|\{([^}]*)\}|(\[\[.*?\]\]|\[.*?\])"""
     r"""|([^\s,;|]+(?:,\d+)?))"""
 )
 _PROSE = re.compile(
-    r"(?<![\w-])(charge|multiplicity|mult)\s*[=:]?\s*([+-]?\d+)(?![\w+-]|[.,]\d)", re.I
+    r"(?<![\w-])(charge|multiplicity|mult|spin|unpaired)(?: electrons)?\s*[=:]?\s*([+-]?\d+)"
+    r"(?![\w+/-]|[.,]\d)",
+    re.I,
 )
 _CHARGE_AND_MULTIPLICITY = re.compile(r"\s*([+-]?\d)[\s,;]+([1-9]\d?)(?:[\s,;]*|\s+([^\d\s.+-].*))")
+_TRAILING_PAIR = re.compile(
+    r"(?<![^\s(])([+-]?[0-4])[ \t,]+([1-7])\)?\s*$"
+)  # as in "methylene 0 3"
 _UNIT = re.compile(
     r"(?:^\s*(?=\S+\s*$)|\bin\s+(?!a\.?u)|[(\[](?!a\.?u)"
     r"|(?<!energy )\b(?:length_)?units?\b[\s=:\"]+)"
@@ -48,6 +54,14 @@ def apply_comment(frame: Frame, line: Line) -> None:
     if "lattice" in found and re.match(r"[\s\[]*[-+.\d]", found["lattice"]):
         _read_lattice(frame, found, line)
     _read_unit(frame, line)
+    if not read_state(frame, line, "the comment line"):
+        _read_bare_state(frame, line)
+    note_remarks(frame, re.sub(r"(?i)properties=\S*", "", line.text), is_title=True)
+
+
+def read_state(frame: Frame, line: Line, source: str) -> bool:
+    """Take entries such as "charge=1" or "multiplicity 2". False if there are none."""
+    found = entries(line)
     unquoted = re.sub(r'=\s*"[^"]*"', "", line.text[:_MAX_LENGTH])
     state = {key.lower(): value for key, value in _PROSE.findall(unquoted)}
     for key in found.keys() & STATE_KEYS:
@@ -55,15 +69,12 @@ def apply_comment(frame: Frame, line: Line) -> None:
         if is_number(value):
             state[key] = value
         elif key not in state:
-            frame.doubts.append(
-                f"Line {line.number}: The {key} {value[:30]!r} is not a number and is ignored; "
-                "the charge and spin options set the state."
-            )
+            what = "charge" if key in CHARGE_KEYS else "spin"
+            frame.unread[what] = f"{value[:30]!r} on line {line.number}, which is not a number"
     values = {key: number(value, line) for key, value in state.items()}
     with line.blamed():
-        frame.state(values, "the comment line")
-    if not state:
-        _read_bare_state(frame, line)
+        frame.state(values, source)
+    return bool(state)
 
 
 def _read_lattice(frame: Frame, found: dict[str, str], line: Line) -> None:
@@ -88,6 +99,11 @@ def _read_bare_state(frame: Frame, line: Line) -> None:
     """A comment such as "0 1" or "-1 1 hydroxide" gives the charge and the multiplicity."""
     match = _CHARGE_AND_MULTIPLICITY.fullmatch(line.text)
     if not match:
+        pair = _TRAILING_PAIR.search(line.text[-40:])
+        if pair and frame.fits(int(pair[1]), int(pair[2]) - 1):
+            note = f"{pair[0].strip()!r} on line {line.number}"
+            frame.unread |= {"charge": note} if int(pair[1]) else {}
+            frame.unread |= {"spin": note} if int(pair[2]) > 1 else {}
         return
     charge, multiplicity, title = int(match[1]), int(match[2]), match[3]
     reading = f"charge {charge} and multiplicity {multiplicity}"

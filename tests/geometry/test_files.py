@@ -330,10 +330,14 @@ def test_extended_xyz_moments_are_defaults(tmp_path):
 
 
 def test_a_format_whose_charge_ase_drops_says_so(tmp_path):
-    ase.io.write(tmp_path / "a.nwi", Atoms("OHH", WATER), charge=1)
+    state = {"tot_charge": 1, "tot_magnetization": 1}
+    atoms, files = Atoms("OHH", WATER, cell=[9, 9, 9]), {"O": "O.upf", "H": "H.upf"}
+    ase.io.write(path := tmp_path / "a.pwi", atoms, input_data=state, pseudopotentials=files)
     with pytest.warns(GfjaxWarning, match="Charge and spin are not read"):
-        load_molecule(tmp_path / "a.nwi")
-    assert load_molecule(tmp_path / "a.nwi", charge=1).charge == 1
+        load_molecule(path)
+    with pytest.warns(GfjaxWarning, match="The spin is not read from 'tot_magnetization = 1'"):
+        load_molecule(path, charge=1)
+    assert load_molecule(path, charge=1, spin=1).charge == 1
 
 
 def test_partial_occupancy_is_refused(load):
