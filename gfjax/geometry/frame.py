@@ -21,7 +21,7 @@ DUMMY = "X"  # a point that helps to place atoms; it has no nucleus and no basis
 class Site(NamedTuple):
     symbol: str
     ghost: bool
-    position: Sequence[float]
+    position: Sequence[float] | Float[np.ndarray, " 3"]
 
 
 @dataclasses.dataclass

@@ -68,6 +68,8 @@ def read_molden(text: str) -> list[Frame]:
         frame.unread["charge"] = "the occupations"
     if any(0.5 < occupation < 1.5 for occupation in occupations):
         frame.unread["spin"] = "the occupations"
+    if not section[1].rstrip(" \t").endswith("\n"):
+        frame.doubts.append("No line end closes the atoms; is the file cut short?")
     if re.search(r"^[ \t]*\[cell\]", text, re.I | re.M):
         frame.doubts.append("The [Cell] of this Molden file is not read; use extended XYZ for it.")
     return [frame]

@@ -248,7 +248,7 @@ def _extended_frame(atoms: list[_Row], columns: dict[str, slice]) -> Frame:
     for what, names in _RESULT_COLUMNS.items():
         for name in names & columns.keys():
             written = [field for _, row in atoms for field in row[columns[name]]]
-            if all(map(is_number, written)) and abs(np.sum(values(name))) > 0.5:
+            if all(map(is_number, written)) and abs(np.sum(np.asarray(values(name)))) > 0.5:
                 frame.unread[what] = f"the column {name!r}"
     return frame
 
