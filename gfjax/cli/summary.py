@@ -5,6 +5,9 @@ from typing import Any
 from gfjax.runs.schema import Table
 from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES
 
+Rows = list[tuple[str, Any]]
+_EV = 27.211386  # in a hartree
+
 
 def summary(result: Table, config: Table) -> str:
     stability = result["stability"]
@@ -15,6 +18,7 @@ def summary(result: Table, config: Table) -> str:
     status = "converged" if result["converged"] else f"NOT CONVERGED ({result['status']})"
     terms = result["energy_terms"].items()
     rows = [
+        *_molecule(result, config),
         *_settings(result["problem"], config),
         ("", ""),
         ("status", status),
@@ -24,6 +28,8 @@ def summary(result: Table, config: Table) -> str:
         ("gradient norm", _figure(result["gradient_norm"], ".2e")),
         ("orthogonality", f"{_figure(result['orthogonality'], '.2e')} at worst"),
         ("stability", verdict),
+        *_state(result),
+        *_atoms(result),
         ("", ""),
         *((f"  {name.replace('_', ' ')}", _figure(value, "17.10f")) for name, value in terms),
         ("energy", f"{_figure(result['energy'], '17.10f')} Ha"),
@@ -31,9 +37,51 @@ def summary(result: Table, config: Table) -> str:
     return "\n".join(f"{name:<21}{text}".rstrip() for name, text in rows)
 
 
-def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
+def _molecule(result: Table, config: Table) -> Rows:
+    molecule, problem = result["molecule"], result["problem"]
+    sources = molecule["sources"]
+    return [
+        ("molecule", config["molecule"]),
+        ("formula", f"{molecule['formula']}, from {sources['formula']}"),
+        ("charge", f"{problem['charge']}, from {sources['charge']}"),
+        ("spin", f"{problem['spin']} unpaired, from {sources['spin']}"),
+    ]
+
+
+def _state(result: Table) -> Rows:
+    rows = []
+    if (s_squared := result["s_squared"]) is not None:
+        s = abs(result["problem"]["spin"]) / 2
+        rows.append(("<S^2>", f"{s_squared:.4f} (a pure state has {s * (s + 1):g})"))
+    if (gap := result["gap"]) is not None:
+        rows.append(("HOMO-LUMO gap", f"{gap:.6f} Ha ({gap * _EV:.3f} eV)"))
+    return rows
+
+
+def _atoms(result: Table) -> Rows:
+    """A row for each atom, with the columns that are known."""
+    columns = {}
+    if result["charges"] is not None:
+        columns["charge"] = [_fixed(charge, 4) for charge in result["charges"]]
+        if result["problem"]["unrestricted"] or result["problem"]["spin"]:
+            columns["spin"] = [_fixed(spin, 4) for spin in result["spin_populations"]]
+    notes = [f"{result['population_method'].capitalize()} populations"] if columns else []
+    if not columns:
+        return []
+    names = (f"  {i} {atom}" for i, atom in enumerate(result["molecule"]["atoms"], 1))
+    head, *body = (
+        "".join(f"{cell:>12}" for cell in row)
+        for row in (columns, *zip(*columns.values(), strict=True))
+    )
+    return [("", ""), ("atom", f"{head}   ({'; '.join(notes)})"), *zip(names, body, strict=True)]
+
+
+def _fixed(value: float | None, digits: int) -> str:
+    return _figure(value and round(value, digits) + 0.0, f".{digits}f")  # with no -0.0
+
+
+def _settings(problem: Table, config: Table) -> Rows:
     spin = "unrestricted" if problem["unrestricted"] else "restricted"
-    state = f"charge {problem['charge']}, spin {problem['spin']}, {spin}"
     size = problem["basis_functions"]
     if problem["discretisation"] == "plane_wave":
         model = {
@@ -52,7 +100,7 @@ def _settings(problem: Table, config: Table) -> list[tuple[str, Any]]:
         }
     parts = ", ".join(f"{name} {config[name]['name']}" for name in FLOW_TABLES if name in config)
     return [
-        ("molecule", f"{config['molecule']} ({state})"),
+        ("orbitals", spin),
         ("functional", problem["functional"]),
         *((name, text) for name, text in model.items() if text is not None),
         ("flow", f"{parts or config.get('scheme', DEFAULT_SCHEME)}, in {problem['dtype']}"),

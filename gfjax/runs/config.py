@@ -23,18 +23,28 @@ from gfjax.runs.schema import (
 )
 from gfjax.runs.schemes import FLOW_TABLES, SCHEME
 
-MOLECULE_KEYS = {"charge": WHOLE, "spin": WHOLE, "unit": NAME, "frame": WHOLE}
+MOLECULE_KEYS = {
+    "charge": WHOLE.flag("Q", "default: the geometry's, or 0"),
+    "spin": WHOLE.flag("S", "unpaired electrons (default: the geometry's, or 0)"),
+    "unit": NAME.flag("UNIT", "of the file: angstrom (default) or bohr"),
+    "frame": WHOLE.flag("N", "of a file with several; 0 is first, -1 last"),
+}
+MODEL_KEYS = {
+    "xc": NAME.flag("X", "PySCF's name (default: pbe in a Gaussian basis, else lda,vwn)"),
+    "unrestricted": SWITCH.flag(None, "default: only with unpaired electrons"),
+    "float32": SWITCH.flag(None, "single precision"),
+}
 PROBLEM_KEYS = {
-    "xc": NAME,
-    "unrestricted": SWITCH,
-    "float32": SWITCH,
+    **MODEL_KEYS,
     **MOLECULE_KEYS,
     **{key: rule for kind in DISCRETISATIONS for key, rule in kind.keys.items()},
 }
 SOLVER_KEYS = {
-    "tol": number("a number that is not negative", lambda x: x >= 0),
-    "max_steps": whole(0),
-    "stable": SWITCH,
+    "tol": number("a number that is not negative", lambda x: x >= 0).flag(
+        "T", "gradient norm (default: 1e-6; float32: 1e-3)"
+    ),
+    "max_steps": whole(0).flag("N", "default: 5000"),
+    "stable": SWITCH.flag(None, "leave saddles until the run stands on a minimum"),
 }
 RUN: Schema = {
     "molecule": Value("a built-in name or a path", NAME.test),
@@ -74,9 +84,9 @@ def check_problem(table: Table) -> None:
             fault = f"{_both_names(stray[0])} is for {other.title}"
             if chosen.selected_by is None:
                 raise InputError(f"{fault}; drop it, or give {flag_of(str(other.selected_by))}.")
+            selector = next(k for k in (chosen.selected_by, *chosen.also_selected_by) if k in table)
             raise InputError(
-                f"{fault}, but {_both_names(chosen.selected_by)} selects {chosen.title}; "
-                "drop one of them."
+                f"{fault}, but {_both_names(selector)} selects {chosen.title}; drop one of them."
             )
     if "fitting_basis" in table and not table.get("density_fit", True):
         raise InputError(

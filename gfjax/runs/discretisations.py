@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from gfjax.runs.schema import NAME_OR_FILE, POSITIVE, SWITCH, Value, whole
+from gfjax.runs.schema import NAME_OR_FILE, POSITIVE, SWITCH, Value, list_of, whole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,25 +14,31 @@ class Discretisation:
     title: str  # completes "is for ..."
     selected_by: str | None  # the setting that asks for it; None for the default
     constructor: str  # "module:name", imported late so that reading a config needs no JAX
-    keys: Mapping[str, Value]  # the settings that are its own
+    keys: Mapping[str, Value]  # the settings that are its own; each is a keyword, a key and a flag
+    also_selected_by: tuple[str, ...] = ()
 
     @property
     def build(self) -> Callable[..., Any]:
         return pkgutil.resolve_name(self.constructor)
 
 
+_PSEUDO = dataclasses.replace(NAME_OR_FILE, may_be_several=True).flag(
+    "P", "GTH potentials, such as gth-pbe"
+)
 GAUSSIAN = Discretisation(
     "gaussian",
     "Gaussian bases",
     None,
     "gfjax:gaussian_problem",
     {
-        "basis": NAME_OR_FILE,
-        "density_fit": SWITCH,
-        "fitting_basis": NAME_OR_FILE,
-        "grid_level": whole(0, 9),
-        "ecp": NAME_OR_FILE,
-        "pseudo": NAME_OR_FILE,
+        "basis": NAME_OR_FILE.flag(
+            "B", "a name or a file; EL=B for one element (default: def2-svp)", "def2-svp"
+        ),
+        "density_fit": SWITCH.flag(None, "fitted (default) or exact integrals"),
+        "fitting_basis": NAME_OR_FILE.flag("B", "default: one that suits the basis"),
+        "grid_level": whole(0, 9).flag("L", "0 to 9 (default: 3)"),
+        "ecp": NAME_OR_FILE.flag("P", "core potentials (default: the basis's own)"),
+        "pseudo": _PSEUDO,
     },
 )
 PLANE_WAVE = Discretisation(
@@ -41,11 +47,10 @@ PLANE_WAVE = Discretisation(
     "ecut",
     "gfjax:plane_wave_problem",
     {
-        "ecut": POSITIVE,
-        "vacuum": POSITIVE,
-        "fft_shape": Value(
-            "three positive whole numbers",
-            lambda x: isinstance(x, list) and len(x) == 3 and all(map(whole(1).test, x)),
+        "ecut": POSITIVE.flag("E", "use plane waves up to E Ha"),
+        "vacuum": POSITIVE.flag("V", "bohr on each side of the molecule (default: 7)"),
+        "fft_shape": list_of(whole(1), "three positive whole numbers", 3).flag(
+            "N", "default: no aliasing"
         ),
     },
 )
@@ -54,4 +59,9 @@ DISCRETISATIONS = (GAUSSIAN, PLANE_WAVE)
 
 def discretisation_of(settings: Collection[str]) -> Discretisation:
     """The one that these settings select."""
-    return next((kind for kind in DISCRETISATIONS if kind.selected_by in settings), GAUSSIAN)
+    selected = (
+        kind
+        for kind in DISCRETISATIONS
+        if any(key in settings for key in (kind.selected_by, *kind.also_selected_by))
+    )
+    return next(selected, GAUSSIAN)

@@ -1,6 +1,7 @@
 """What a table of settings may hold, and the check of one against that."""
 
 import dataclasses
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,7 @@ from gfjax._support.errors import InputError, suggestion
 from gfjax._support.held import is_file, looks_like_path
 
 Table = dict[str, Any]
-_ELEMENT = re.compile(r"default|((ghost|x)-)?[a-z]{1,2}", re.IGNORECASE)
+ELEMENT = r"(?i:default|(?:ghost-|x-)?[a-z]{1,2})"  # a key of a table by element
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +22,17 @@ class Value:
     is_path: bool = False
     path_suffix: str | None = None  # if only a name with this ending is a path
     may_be_file: bool = False  # if it is a name or a path, or a table of those by element
+    may_be_several: bool = False  # if a folder may stand in for it too, or in a run a list of files
+    from_word: Callable[[str], Any] = str  # how the command line reads it
+    words: int | str | None = None  # argparse's nargs
+    row: int | None = None  # if those words make rows of this length
+    metavar: str | None = None
+    help: str = ""
+    default: str | None = None  # for the elements that flags such as `--basis I=...` leave out
+
+    def flag(self, metavar: str | None, help: str, default: str | None = None) -> "Value":
+        """The same rule, with what `gfjax run --help` says of it."""
+        return dataclasses.replace(self, metavar=metavar, help=help, default=default)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +57,26 @@ Schema = Mapping[str, "Value | Choice | Schema"]
 
 def number(wanted: str = "a number", test: Callable[[float], bool] = lambda _: True) -> Value:
     return Value(
-        wanted, lambda x: type(x) in (int, float) and abs(x) <= sys.float_info.max and test(x)
+        wanted,
+        lambda x: type(x) in (int, float) and abs(x) <= sys.float_info.max and test(x),
+        from_word=float,
     )
 
 
 def whole(least: int, most: int = 10**7) -> Value:
     wanted = f"a whole number from {least} to {most}"
-    return Value(wanted, lambda x: type(x) is int and least <= x <= most)
+    return Value(wanted, lambda x: type(x) is int and least <= x <= most, from_word=int)
+
+
+def list_of(member: Value, wanted: str, length: int | None = None) -> Value:
+    """A list that is one value, even in a sweep. The command line gives lists of lists flat."""
+
+    def test(x: Any) -> bool:
+        fits = isinstance(x, list) and len(x) > 0 and length in (None, len(x))
+        return fits and all(map(member.test, x))
+
+    row = member.words if isinstance(member.words, int) else None
+    return Value(wanted, test, from_word=member.from_word, words=length or "+", row=row)
 
 
 def one_of(names: Iterable[str]) -> Value:
@@ -61,8 +86,8 @@ def one_of(names: Iterable[str]) -> Value:
 NUMBER = number()
 POSITIVE = number("a positive number", lambda x: x > 0)
 FRACTION = number("a number from 0 to 1", lambda x: 0 <= x <= 1)
-WHOLE = Value("a whole number", lambda x: type(x) is int and abs(x) < 2**31)
-SWITCH = Value("true or false", lambda x: isinstance(x, bool))
+WHOLE = Value("a whole number", lambda x: type(x) is int and abs(x) < 2**31, from_word=int)
+SWITCH = Value("true or false", lambda x: isinstance(x, bool), from_word=bool)
 NAME = Value("a name", lambda x: isinstance(x, str) and x.strip() != "")
 PATH = Value("a path", NAME.test, is_path=True)
 NAME_OR_FILE = Value("a name, a path, or a table of them by element", NAME.test, may_be_file=True)
@@ -92,6 +117,8 @@ class Checker:
             return self.table(value, rule, name)
         if isinstance(value, list) and not (isinstance(rule, Value) and rule.test(value)):
             if not self.lists:
+                if isinstance(rule, Value) and rule.may_be_several and value:
+                    return [self.entry(member, PATH, name) for member in value]
                 if isinstance(rule, Value) and not any(map(rule.test, value)):
                     return self._single(value, rule, name)  # its members are at fault
                 wanted = rule.wanted if isinstance(rule, Value) else "one table"
@@ -114,23 +141,25 @@ class Checker:
                 hint = suggestion(value, rule.wanted.removeprefix("one of ").split(", "))
             raise InputError(f"{name} is {_shown(value)}; give {rule.wanted}.{hint}")
         if rule.may_be_file:
-            return self._name_or_file(value)
+            return self._name_or_file(value, rule)
         has_suffix = rule.path_suffix is not None and value.lower().endswith(rule.path_suffix)
         return self.locate(value) if rule.is_path or has_suffix else value
 
     def _by_element(self, table: Table, name: str) -> Table:
         for key, value in table.items():
-            if isinstance(value, dict) or not _ELEMENT.fullmatch(key):
+            if isinstance(value, dict) or not re.fullmatch(ELEMENT, key):
                 raise InputError(
                     f"{name} has the key {key[:60]!r}; give a name or a path for each element "
                     'symbol, as in { O = "...", default = "..." }.'
                 )
         return {key: self.entry(table[key], NAME_OR_FILE, f"{name}.{key}") for key in table}
 
-    def _name_or_file(self, value: str) -> str:
+    def _name_or_file(self, value: str, rule: Value) -> str:
         if value.count("\n") > 1:  # the content itself
             return value
         path = self.locate(value)
+        if rule.may_be_several and os.path.isdir(path):
+            return path
         return path if is_file(path) or (looks_like_path(value) and not is_file(value)) else value
 
     def _choice(self, value: Any, rule: Choice, name: str) -> Table:
