@@ -97,6 +97,8 @@ def _settings(problem: Table, config: Table) -> Rows:
             "fitting basis": problem["fitting_basis"] or "none (exact integrals)",
             "core potential": problem["core_potential"],
             "grid level": problem["grid_level"],
+            "Hamiltonian": problem.get("hamiltonian"),
+            "initial moments": " ".join(f"{m:g}" for m in problem.get("moments", ())) or None,
         }
     parts = ", ".join(f"{name} {config[name]['name']}" for name in FLOW_TABLES if name in config)
     return [

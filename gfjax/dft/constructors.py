@@ -28,13 +28,48 @@ def gaussian_problem(
     pseudo: Any = None,
     unit: str | None = None,
     frame: int | None = None,
+    guess: str = "minao",
+    moments: Sequence[float] | None = None,
+    x2c: bool = False,
+    point_charges: Any = None,
+    hcore: Any = None,
 ) -> "GaussianProblem":
     """A Kohn-Sham or Hartree-Fock problem in a Gaussian basis. Names mean what they do in PySCF.
 
-    `charge` and `spin` (unpaired electrons) default to what `system` states, or else to zero. A
-    PySCF Mole keeps its own basis, core potentials, charge and spin. `density_fit` may name a
-    fitting basis. Core potentials come by themselves with a basis that needs them; `ecp` and
-    `pseudo` (GTH) name others. `unit` and `frame` say how to read a file.
+    Args:
+        system: A path, a built-in name, `ase.Atoms`, or a PySCF `Mole`, which keeps its own basis,
+            core potentials, charge and spin.
+        basis: A name of PySCF's or of the Basis Set Exchange's, a file, or a dict of those by
+            element, in which `"default"` covers the rest.
+        xc: A functional's name, `"hf"`, a `Functional`, or a JAX function.
+        charge: By default what `system` states, or else zero.
+        spin: The number of unpaired electrons. By default what `system` states, or else zero.
+        unrestricted: Whether each spin has its own orbitals. By default, only if there are
+            unpaired electrons or initial moments.
+        density_fit: True for a fitting basis that suits `basis`, False for exact integrals, or a
+            fitting basis in any form that `basis` takes.
+        grid_level: PySCF's level of the integration grid, from 0 to 9.
+        ecp: Core potentials, in any form that `basis` takes. By default a basis brings those that
+            it was made for.
+        pseudo: GTH pseudopotentials, likewise.
+        unit: `"angstrom"` or `"bohr"`, for a geometry that does not say.
+        frame: Which geometry of a file with several; -1 is the last.
+        guess: The start, by PySCF's name: `"minao"`, `"atom"`, `"huckel"`, `"mod_huckel"`,
+            `"hcore"`, `"sap"` or `"vsap"`.
+        moments: Up minus down electrons on each atom at the start. Their sum is the default spin.
+        x2c: Whether to use the scalar-relativistic X2C Hamiltonian.
+        point_charges: Rows of x, y and z in ångström and a charge, as in QM/MM.
+        hcore: The whole one-electron Hamiltonian in the atomic orbitals, or a function that makes
+            it from the PySCF `Mole`.
+
+    Returns:
+        The problem, for `solve`.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+        >>> round(float(gfjax.solve(problem).energy), 3)
+        -1.117
     """
     keywords = dict(locals())
     from gfjax.dft.gaussian.settings import recipe

@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from gfjax.runs.schema import NAME_OR_FILE, POSITIVE, SWITCH, Value, list_of, whole
+from gfjax.runs.schema import NAME, NAME_OR_FILE, NUMBER, POSITIVE, SWITCH, Value, list_of, whole
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,14 @@ GAUSSIAN = Discretisation(
         "grid_level": whole(0, 9).flag("L", "0 to 9 (default: 3)"),
         "ecp": NAME_OR_FILE.flag("P", "core potentials (default: the basis's own)"),
         "pseudo": _PSEUDO,
+        "guess": NAME.flag("G", "minao (default), atom, huckel, mod_huckel, hcore, sap or vsap"),
+        "moments": list_of(NUMBER, "a list of numbers, one for each atom").flag(
+            "M", "up minus down electrons on each atom, at the start"
+        ),
+        "x2c": SWITCH.flag(None, "the scalar-relativistic X2C Hamiltonian"),
+        "point_charges": list_of(list_of(NUMBER, "", 4), "rows of x, y, z (angstrom) and q").flag(
+            "X", "x y z (angstrom) and q of each"
+        ),
     },
 )
 PLANE_WAVE = Discretisation(

@@ -14,6 +14,8 @@ from gfjax.dft.gaussian.bases.mole import built_copy, is_mole
 from gfjax.dft.gaussian.bases.mole import check_mole as check_mole
 from gfjax.dft.gaussian.bases.mole import make_mole as make_mole
 from gfjax.dft.gaussian.build import build
+from gfjax.dft.gaussian.guess import check_guess
+from gfjax.dft.gaussian.hamiltonian_settings import with_hamiltonian
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.xc import Functional, resolve_functional
 from gfjax.geometry import load_molecule
@@ -43,6 +45,7 @@ def recipe(system: Any, **given: Any) -> Recipe:
     """`given` holds every keyword of `gaussian_problem`. A Mole is left as it was."""
     reading = {key: given[key] for key in ("charge", "spin", "unit", "frame")}
     molecule = load_molecule(system, **reading)
+    molecule = _with_moments(molecule, given["moments"], given["unrestricted"])
     functional = resolve_functional(given["xc"])
     if not 0 <= whole_number(level := given["grid_level"], "grid_level") <= 9:
         raise InputError(f"grid_level is {level}; give a level from 0 to 9.")
@@ -54,7 +57,7 @@ def recipe(system: Any, **given: Any) -> Recipe:
     molecule = _with_state(molecule, mol, spin_is_free=is_mole(system) and system.spin is None)
     mol.charge, mol.spin, mol.symmetry, mol.verbose = molecule.charge, molecule.spin, False, 0
 
-    two_blocks = is_unrestricted(given["unrestricted"], mol.spin)
+    two_blocks = is_unrestricted(given["unrestricted"], mol.spin) or molecule.moments is not None
     name = _pyscf_name(given["xc"], functional)
     if functional.pyscf_name == "hf":
         mf = (scf.uhf.UHF if two_blocks else scf.hf.RHF)(mol)
@@ -62,7 +65,23 @@ def recipe(system: Any, **given: Any) -> Recipe:
         mf = (dft.uks.UKS if two_blocks else dft.rks.RKS)(mol, xc=name)
         mf.grids.level = int(level)
     mf = _fitted(mf, given["density_fit"], name, functional)
+    mf = with_hamiltonian(mf, given["x2c"], given["point_charges"], given["hcore"])
+    mf.init_guess = check_guess(given["guess"])
     return Recipe(mf, functional, molecule)
+
+
+def _with_moments(molecule: Molecule, moments: Any, unrestricted: bool | None) -> Molecule:
+    """The keyword's moments replace the geometry's, and their sum any spin but the keyword's."""
+    is_restricted = unrestricted is not None and not unrestricted
+    if moments is None:
+        return dataclasses.replace(molecule, moments=None) if is_restricted else molecule
+    molecule = dataclasses.replace(molecule, moments=moments)
+    if molecule.moments and is_restricted:
+        raise InputError("moments need orbitals for each spin; drop unrestricted=False, or them.")
+    if not molecule.moments or molecule.sources["spin"] == "the option":
+        return molecule
+    sources = {**molecule.sources, "spin": "the sum of the moments"}
+    return dataclasses.replace(molecule, spin=round(sum(molecule.moments)), sources=sources)
 
 
 def _with_state(molecule: Molecule, mol: gto.Mole, spin_is_free: bool) -> Molecule:
