@@ -5,6 +5,7 @@ import collections
 import contextlib
 import sys
 from pathlib import Path
+from typing import Any
 
 from gfjax._support.errors import InputError
 from gfjax.cli.cache import compilation_cache
@@ -101,8 +102,8 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
     from gfjax.runs import run_folder, storage
     from gfjax.runs.checkpoint import describe_flow, describe_problem, read_checkpoint
     from gfjax.runs.problems import make_problem
-    from gfjax.runs.report import report
-    from gfjax.runs.runner import result_of, run_flow
+    from gfjax.runs.result import result_for
+    from gfjax.runs.runner import run_flow
 
     flow = make_flow(config)
     if folder is not None and folder.is_dir():
@@ -110,6 +111,12 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
             if arguments.resume and (folder / run_folder.CHECKPOINT).exists():
                 read_checkpoint(folder / run_folder.CHECKPOINT).require_flow(flow)
     problem = make_problem(config["molecule"], config["problem"])
+    result: Table = {}
+
+    def summarise(solution: Any) -> Table:  # once, for the folder and for standard output
+        result.update(result_for(problem, solution))
+        return result
+
     solution = run_flow(
         problem,
         flow,
@@ -118,6 +125,7 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
         resume=arguments.resume,
         overwrite=arguments.overwrite,
         progress=arguments.progress or (sys.stderr.isatty() and not arguments.quiet),
+        summarise=summarise,
     )
     described = {"problem": describe_problem(problem), "flow": describe_flow(flow)}
-    return result_of(solution) | report(problem, solution) | described
+    return (result or summarise(solution)) | described

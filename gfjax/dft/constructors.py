@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from gfjax._support.checks import require_float64
 from gfjax.dft.xc import Functional
 from gfjax.geometry import load_molecule
-from gfjax.problem import require_float64
 
 if TYPE_CHECKING:
     from gfjax.dft.gaussian.problem import GaussianProblem

@@ -36,3 +36,18 @@ def result_of(solution: Solution) -> dict[str, Any]:
         },
     }
     return storage.plain(result)
+
+
+def result_for(problem: Any, solution: Solution) -> dict[str, Any]:
+    """`result_of`, and what a Kohn-Sham problem says about its molecule and its state."""
+    molecule = problem.molecule
+    atoms = zip(molecule.symbols, molecule.ghosts, strict=True)
+    found = {
+        "molecule": {
+            "formula": molecule.formula,
+            "atoms": [f"ghost-{symbol}" if ghost else symbol for symbol, ghost in atoms],
+            "sources": dict(molecule.sources),
+        },
+        **problem.analyse(solution),
+    }
+    return result_of(solution) | storage.plain(found)

@@ -7,11 +7,9 @@ import numpy as np
 from pyscf import dft, gto, scf
 
 from gfjax._support.errors import InputError
-from gfjax.dft.gaussian.bases.fitting import check_fitting_basis as check_fitting_basis
 from gfjax.dft.gaussian.bases.fitting import default_fitting, named_fitting
 from gfjax.dft.gaussian.bases.library import Loaded
-from gfjax.dft.gaussian.bases.mole import built_copy, is_mole
-from gfjax.dft.gaussian.bases.mole import check_mole as check_mole
+from gfjax.dft.gaussian.bases.mole import built_copy, check_mole, is_mole
 from gfjax.dft.gaussian.bases.mole import make_mole as make_mole
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.guess import check_guess

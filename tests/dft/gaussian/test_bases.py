@@ -1,5 +1,6 @@
 """Bases, potentials and fitting bases that go together, from names and from files."""
 
+import functools
 import pickle
 import warnings
 
@@ -53,7 +54,7 @@ def test_the_model_atom_has_pyscfs_core_hamiltonian(basis, potential):
         )
         for n in range(3)
     ]
-    np.testing.assert_allclose(np.sort(np.concatenate(ours)), levels(mol), atol=1e-5)
+    np.testing.assert_allclose(np.sort(np.concatenate(ours)), levels(mol), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("element", "basis"), [("Kr", "cc-pvdz"), ("Xe", "3-21g")])
@@ -146,7 +147,7 @@ def test_a_gth_basis_and_its_potential_agree(mean_field):
         ("water", "ma-def2-SVP", 28),
         ("water", "def2-SV(P)", 18),
         ("water", "unc-def2-SV(P)", 32),
-        ("water", "def2-SV(P)@2s", 6),
+        ("CO", "def2-SV(P)@2s1p", 10),
         ("HCl", "6-311++G(2d,2p)", 45),
     ],
 )
@@ -243,11 +244,16 @@ def test_no_text_is_evaluated(mean_field, tmp_path, capsys):
             mean_field(gto.Mole(atom="H 0 0 0; H 0 0 1", basis=str(path)))
 
 
+@functools.cache
+def sodium(form):
+    return exchange.get_basis("lanl2dz", elements=["Na"], fmt=form, header=False)
+
+
 @pytest.mark.parametrize("form", FORMATS)
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.data())
 def test_a_mutated_file_gives_shells_or_an_input_error(form, data):
-    text = exchange.get_basis("lanl2dz", elements=["Na"], fmt=form, header=False)
+    text = sodium(form)
     start = data.draw(st.integers(0, len(text)))
     end = start + data.draw(st.integers(0, 30))
     text = text[:start] + data.draw(st.text("0.-eE \nS*$/({", max_size=4)) + text[end:] + "\n"

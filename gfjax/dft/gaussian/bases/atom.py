@@ -25,6 +25,7 @@ _ITERATIONS, _MIXING = 12, 0.25  # which stops short of the neutral atom, so eve
 # What a basis must hold of a state: the outermost of its momentum, one below that, and a true 1s.
 # experiments/basis_scan.py shows the gaps in which these lie.
 _LEAST_OUTER, _LEAST_INNER, _LEAST_1S = 0.5, 0.9, 0.985
+_VALENCE_1S = 0.95  # even a single Gaussian can hold more
 _COMPLETE = [[ell, [a, 1.0]] for ell in _OCCUPIED_MOMENTA for a in np.geomspace(0.01, 1e7, 26)]
 
 
@@ -48,14 +49,18 @@ class Atom:
 
     def lacks(self, shells: Shells) -> str | None:
         """The letter of a momentum whose deepest state the basis cannot hold, if there is one."""
-        for ell, share in self.shares(shells).items():
+        for ell, share in self.shares(shells).items() if self.number > 2 else ():
             least = _LEAST_INNER if self._electrons[ell] > 4 * ell + 2 else _LEAST_OUTER
-            if ell == 0 and self.valence == self.number > 2:
-                # A basis contracted for a relativistic Hamiltonian holds a little less.
-                least = _LEAST_1S - 0.1 * (self.number / 137) ** 2
+            if ell == 0 and self.valence == self.number:
+                least = _LEAST_1S - self._relativistic_loss
             if share < least:
                 return "spdf"[ell]
         return None
+
+    def lacks_core(self, shells: Shells) -> bool:
+        """Whether the atom has all its electrons, and the basis is plainly a valence one."""
+        is_whole = self.valence == self.number > 2 and not (self.ecp or self.gth)
+        return is_whole and self.shares(shells)[0] < _VALENCE_1S - self._relativistic_loss
 
     def shares(self, shells: Shells) -> dict[int, float]:
         """For each occupied momentum, how much of its deepest state lies in the basis's span."""
@@ -125,6 +130,11 @@ class Atom:
                 for exponent, weight, *_ in terms:
                     potential += weight * _R ** (power - 2) * np.exp(-exponent * _R**2)
         return potential
+
+    @property
+    def _relativistic_loss(self) -> float:
+        """A basis contracted for a relativistic Hamiltonian holds this much less of our 1s."""
+        return 0.1 * (self.number / 137) ** 2
 
     @property
     def _electrons(self) -> list[int]:

@@ -61,7 +61,7 @@ def make_mole(molecule: Molecule, basis: Any, xc: Any, ecp: Any, pseudo: Any) ->
     mol.basis, mol.ecp, mol.pseudo = basis if is_one_name else bases, ecps, pseudos
     mol = _built(mol)
     for symbol, (atom, shells) in atoms_of(mol).items():
-        if not (switched_off or atom.ecp or atom.gth) and atom.lacks(shells):
+        if not switched_off and atom.lacks_core(shells):
             raise InputError(
                 f"The basis {shown(entry(basis, symbol, 'basis'))} cannot hold the inner electrons "
                 f"of {symbol}, and no core potential comes with it; name the one that it was made "
@@ -116,12 +116,17 @@ def basis_doubt(label: str, given: Any, atom: Atom, shells: Shells) -> str | Non
     name = given if isinstance(given, str) and not text_of(given) else None
     if not (atom.ecp or atom.gth):
         # Some valence bases of Li and Be are tight enough to pass for all-electron ones.
-        if lacking or atom.number > 2 and name and potentials.is_for_potential(name, symbol):
+        if lacking == "s" or (
+            atom.number > 2 and name and potentials.is_for_potential(name, symbol)
+        ):
             return (
                 f"The basis of {label} has no core functions, but {label} has no core potential, "
                 "so the energy will mean little. Name one with ecp or pseudo, or change the basis."
             )
-        return None
+        return lacking and (
+            f"The basis of {label} lacks {lacking} functions for its electrons, so the energy will "
+            "mean little. Choose a fuller basis."
+        )
     stated = potentials.made_for(name, symbol)
     if lacking or stated not in (None, atom.valence):
         fault = f"lacks {lacking} functions" if lacking else f"was made for {stated}, not"

@@ -140,9 +140,9 @@ def agreeing(given: Any, basis: Any, pseudo: Any, symbol: str, is_ours: bool) ->
 
     CP2K's libraries hold bases of several charges under one name, and PySCF takes the first.
     """
-    stated, potential = made_for(given, symbol), _gth(pseudo, symbol)
-    charge = potential and sum(potential[0])
-    if stated is None or stated == charge:
+    if (stated := made_for(given, symbol)) is None:
+        return basis, pseudo
+    if (charge := _gth(pseudo, symbol)[1]) == stated:
         return basis, pseudo
     if isinstance(given, str) and not text_of(given) and not stated_valence(given):
         variant = f"{given}-q{charge}"
@@ -150,7 +150,7 @@ def agreeing(given: Any, basis: Any, pseudo: Any, symbol: str, is_ours: bool) ->
             return Loaded(shells, given), pseudo
     if is_ours or isinstance(pseudo, str) and not stated_valence(pseudo) and not charge:
         name = re.sub(r"(-q\d+)?$", f"-q{stated}", pseudo, count=1)
-        if matching := _gth(name, symbol):
+        if matching := _gth(name, symbol)[0]:
             return basis, Loaded(matching, name)
     raise InputError(
         f"The basis {shown(given)} is for {symbol} with {stated} valence electrons, but the "
@@ -170,12 +170,12 @@ def _may_have_ecp(name: str, symbol: str) -> bool:
     return not is_pyscfs(name) or gto.charge(symbol) > 56
 
 
-def _gth(pseudo: Any, symbol: str) -> Any:
-    if not isinstance(pseudo, str):
-        return pseudo
+def _gth(pseudo: Any, symbol: str) -> tuple[Any, int | None]:
+    """The potential and its valence charge, if PySCF can read it."""
     with contextlib.suppress(*LOOKUP_ERRORS, StopIteration), quiet():
-        return gto.basis.load_pseudo(pseudo, symbol)
-    return None
+        found = gto.basis.load_pseudo(pseudo, symbol) if isinstance(pseudo, str) else pseudo
+        return found, sum(found[0])
+    return None, None
 
 
 def _headers(name: str, symbol: str) -> list[str]:
