@@ -15,18 +15,22 @@ from gfjax.runs.config import (
     MODEL_KEYS,
     MOLECULE_KEYS,
     PROBLEM_KEYS,
+    RUN,
     SOLVER_KEYS,
     check_problem,
+    check_solver,
     read_config,
 )
 from gfjax.runs.discretisations import DISCRETISATIONS
-from gfjax.runs.schema import PATH, Table
+from gfjax.runs.schema import PATH, SWITCH, Table
 from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES, SCHEME, SCHEMES, make_flow
 
 EXAMPLES = """\
 examples:
   gfjax run water
   gfjax run radical.xyz --spin 1 --xc b3lyp --stable
+  gfjax run complex.xyz --spin 3 --search --output runs/complex
+  gfjax run water --xc b3lyp-d3bj --solvent water --forces
   gfjax run water --scheme gf-ex --xc lda,vwn --tol 1e-12
   gfjax run benzene --ecut 30 --output runs/benzene
   gfjax run benzene --ecut 30 --output runs/benzene --resume
@@ -34,6 +38,7 @@ examples:
 
 exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted
 """
+_FORCES = {"forces": SWITCH.flag(None, "give the force on each atom")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(group, SOLVER_KEYS)
 
     group = parser.add_argument_group("output")
+    add_flags(group, _FORCES)
     add = group.add_argument
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--output", metavar="DIR", help="save checkpoints, the history and the result there")
@@ -71,8 +77,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     from gfjax.runs import run_folder, storage
 
-    config = configure(arguments)
-    folder = run_folder.LAYOUT.checked(config.get("output"), arguments.resume, arguments.overwrite)
+    config, layout = configure(arguments), run_folder.LAYOUT
+    if config["solver"].get("search"):
+        from gfjax.runs import searching
+
+        layout = searching.LAYOUT
+    folder = layout.checked(config.get("output"), arguments.resume, arguments.overwrite)
     # Standard output is kept for the result, whatever a library may print.
     with contextlib.redirect_stdout(sys.stderr), compilation_cache():
         result = _solve(config, folder, arguments)
@@ -87,7 +97,11 @@ def execute(arguments: argparse.Namespace) -> int:
 def configure(arguments: argparse.Namespace) -> Table:
     """The checked settings: those of the config, if there is one, under those of the flags."""
     source = arguments.source
-    config = read_config(source) if source.lower().endswith(".toml") else {"molecule": source}
+    config = (
+        read_config(source, {**RUN, **_FORCES})
+        if source.lower().endswith(".toml")
+        else {"molecule": source}
+    )
     if "molecule" not in config:
         raise InputError(f'{source}: There is no molecule; add molecule = "..." at the top.')
     config["problem"] = overridden(config.get("problem", {}), arguments, PROBLEM_KEYS)
@@ -95,15 +109,17 @@ def configure(arguments: argparse.Namespace) -> Table:
     if arguments.scheme is not None:
         config = {key: value for key, value in config.items() if key not in FLOW_TABLES}
     check_problem(config["problem"])
-    return overridden(config, arguments, {"scheme": SCHEME, "output": PATH})
+    check_solver(config["solver"])
+    return overridden(config, arguments, {"scheme": SCHEME, "output": PATH, **_FORCES})
 
 
 def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) -> Table:
     from gfjax.runs import run_folder, storage
     from gfjax.runs.checkpoint import describe_flow, describe_problem, read_checkpoint
     from gfjax.runs.problems import make_problem
-    from gfjax.runs.result import result_for
+    from gfjax.runs.result import minima_of, result_for
     from gfjax.runs.runner import run_flow
+    from gfjax.runs.searching import run_search
 
     flow = make_flow(config)
     if folder is not None and folder.is_dir():
@@ -111,16 +127,22 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
             if arguments.resume and (folder / run_folder.CHECKPOINT).exists():
                 read_checkpoint(folder / run_folder.CHECKPOINT).require_flow(flow)
     problem = make_problem(config["molecule"], config["problem"])
-    result: Table = {}
+    solver, result = dict(config["solver"]), dict[str, Any]()
+    if is_search := solver.pop("search", False):
+        solver.pop("stable", None)
 
-    def summarise(solution: Any) -> Table:  # once, for the folder and for standard output
-        result.update(result_for(problem, solution))
+    def summarise(found: Any) -> Table:  # once, for the folder and for standard output
+        solution = found[0] if is_search else found
+        result.update(result_for(problem, solution, config.get("forces", False)))
+        if is_search:
+            result["minima"] = minima_of(problem, found)
         return result
 
-    solution = run_flow(
+    run: Any = run_search if is_search else run_flow
+    found = run(
         problem,
         flow,
-        **config["solver"],
+        **solver,
         output=folder,
         resume=arguments.resume,
         overwrite=arguments.overwrite,
@@ -128,4 +150,4 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
         summarise=summarise,
     )
     described = {"problem": describe_problem(problem), "flow": describe_flow(flow)}
-    return (result or summarise(solution)) | described
+    return (result or summarise(found)) | described

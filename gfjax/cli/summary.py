@@ -7,6 +7,7 @@ from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES
 
 Rows = list[tuple[str, Any]]
 _EV = 27.211386  # in a hartree
+_ON_HOST = "evaluated by libxc behind a host callback, so it cannot stay on an accelerator"
 
 
 def summary(result: Table, config: Table) -> str:
@@ -19,7 +20,8 @@ def summary(result: Table, config: Table) -> str:
     terms = result["energy_terms"].items()
     rows = [
         *_molecule(result, config),
-        *_settings(result["problem"], config),
+        *_settings(result, config),
+        *_minima(result.get("minima")),
         ("", ""),
         ("status", status),
         ("steps", result["steps"]),
@@ -48,6 +50,18 @@ def _molecule(result: Table, config: Table) -> Rows:
     ]
 
 
+def _minima(minima: list[Table] | None) -> Rows:
+    if minima is None:
+        return []
+    head = f"{'energy (Ha)':>17}{'gap (mHa)':>12}{'<S^2>':>9}{'hits':>6}  first reached from"
+    rows = [("", ""), ("minima", head if minima else "none: no start converged")]
+    for i, row in enumerate(minima, 1):
+        gap = 1e3 * (row["energy"] - minima[0]["energy"])
+        cells = f"{row['energy']:17.10f}{gap:12.4f}{_fixed(row['s_squared'], 4):>9}{row['hits']:6}"
+        rows.append((f"  {i}", f"{cells}  {row['start']}"))
+    return rows
+
+
 def _state(result: Table) -> Rows:
     rows = []
     if (s_squared := result["s_squared"]) is not None:
@@ -66,6 +80,10 @@ def _atoms(result: Table) -> Rows:
         if result["problem"]["unrestricted"] or result["problem"]["spin"]:
             columns["spin"] = [_fixed(spin, 4) for spin in result["spin_populations"]]
     notes = [f"{result['population_method'].capitalize()} populations"] if columns else []
+    if "forces" in result:
+        for axis, column in zip("xyz", zip(*result["forces"], strict=True), strict=True):
+            columns[f"force {axis}"] = [_fixed(force, 7) for force in column]
+        notes.append("forces in Ha/bohr")
     if not columns:
         return []
     names = (f"  {i} {atom}" for i, atom in enumerate(result["molecule"]["atoms"], 1))
@@ -80,7 +98,8 @@ def _fixed(value: float | None, digits: int) -> str:
     return _figure(value and round(value, digits) + 0.0, f".{digits}f")  # with no -0.0
 
 
-def _settings(problem: Table, config: Table) -> Rows:
+def _settings(result: Table, config: Table) -> Rows:
+    problem = result["problem"]
     spin = "unrestricted" if problem["unrestricted"] else "restricted"
     size = problem["basis_functions"]
     if problem["discretisation"] == "plane_wave":
@@ -97,6 +116,9 @@ def _settings(problem: Table, config: Table) -> Rows:
             "fitting basis": problem["fitting_basis"] or "none (exact integrals)",
             "core potential": problem["core_potential"],
             "grid level": problem["grid_level"],
+            "solvent": "{model}, dielectric constant {eps}".format(**problem["solvent"])
+            if "solvent" in problem
+            else None,
             "Hamiltonian": problem.get("hamiltonian"),
             "initial moments": " ".join(f"{m:g}" for m in problem.get("moments", ())) or None,
         }
@@ -104,6 +126,7 @@ def _settings(problem: Table, config: Table) -> Rows:
     return [
         ("orbitals", spin),
         ("functional", problem["functional"]),
+        *([("", _ON_HOST)] if result["functional_on_host"] else []),
         *((name, text) for name, text in model.items() if text is not None),
         ("flow", f"{parts or config.get('scheme', DEFAULT_SCHEME)}, in {problem['dtype']}"),
     ]

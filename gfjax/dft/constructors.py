@@ -33,6 +33,8 @@ def gaussian_problem(
     x2c: bool = False,
     point_charges: Any = None,
     hcore: Any = None,
+    solvent: str | float | None = None,
+    solvent_model: str | None = None,
 ) -> "GaussianProblem":
     """A Kohn-Sham or Hartree-Fock problem in a Gaussian basis. Names mean what they do in PySCF.
 
@@ -41,7 +43,8 @@ def gaussian_problem(
             core potentials, charge and spin.
         basis: A name of PySCF's or of the Basis Set Exchange's, a file, or a dict of those by
             element, in which `"default"` covers the rest.
-        xc: A functional's name, `"hf"`, a `Functional`, or a JAX function.
+        xc: A functional's name, with any dispersion correction (`"b3lyp-d3bj"`), `"hf"`, a
+            `Functional`, or a JAX function.
         charge: By default what `system` states, or else zero.
         spin: The number of unpaired electrons. By default what `system` states, or else zero.
         unrestricted: Whether each spin has its own orbitals. By default, only if there are
@@ -61,6 +64,8 @@ def gaussian_problem(
         point_charges: Rows of x, y and z in ångström and a charge, as in QM/MM.
         hcore: The whole one-electron Hamiltonian in the atomic orbitals, or a function that makes
             it from the PySCF `Mole`.
+        solvent: A polarisable continuum, by the solvent's name or its dielectric constant.
+        solvent_model: `"c-pcm"` (the default), `"cosmo"`, `"ief-pcm"` or `"ss(v)pe"`.
 
     Returns:
         The problem, for `solve`.

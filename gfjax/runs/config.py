@@ -45,6 +45,9 @@ SOLVER_KEYS = {
     ),
     "max_steps": whole(0).flag("N", "default: 5000"),
     "stable": SWITCH.flag(None, "leave saddles until the run stands on a minimum"),
+    "search": SWITCH.flag(None, "try many starts, and go on with the lowest minimum"),
+    "budget": whole(1).flag("N", "starts to try (default: 15 times the cost of the first)"),
+    "seed": whole(0, 2**31 - 1).flag("N", "of the search (default: 0)"),
 }
 RUN: Schema = {
     "molecule": Value("a built-in name or a path", NAME.test),
@@ -92,6 +95,15 @@ def check_problem(table: Table) -> None:
         raise InputError(
             f"{_both_names('fitting_basis')} needs density fitting, which is off; drop one of them."
         )
+
+
+def check_solver(table: Table) -> None:
+    if table.get("search") and not table.get("stable", True):
+        raise InputError(
+            f"{_both_names('search')} checks stability, which is off; drop one of them."
+        )
+    if not table.get("search") and (stray := [key for key in ("budget", "seed") if key in table]):
+        raise InputError(f"{_both_names(stray[0])} is for a search; drop it, or give --search.")
 
 
 def flag_of(key: str) -> str:

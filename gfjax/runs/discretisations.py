@@ -47,6 +47,10 @@ GAUSSIAN = Discretisation(
         "point_charges": list_of(list_of(NUMBER, "", 4), "rows of x, y, z (angstrom) and q").flag(
             "X", "x y z (angstrom) and q of each"
         ),
+        "solvent": Value(
+            "a name or a dielectric constant", lambda x: NAME.test(x) or POSITIVE.test(x)
+        ).flag("S", "a polarisable continuum: a name or a dielectric constant"),
+        "solvent_model": NAME.flag("M", "c-pcm (default), cosmo, ief-pcm or ss(v)pe"),
     },
 )
 PLANE_WAVE = Discretisation(

@@ -38,7 +38,7 @@ def result_of(solution: Solution) -> dict[str, Any]:
     return storage.plain(result)
 
 
-def result_for(problem: Any, solution: Solution) -> dict[str, Any]:
+def result_for(problem: Any, solution: Solution, forces: bool = False) -> dict[str, Any]:
     """`result_of`, and what a Kohn-Sham problem says about its molecule and its state."""
     molecule = problem.molecule
     atoms = zip(molecule.symbols, molecule.ghosts, strict=True)
@@ -49,5 +49,23 @@ def result_for(problem: Any, solution: Solution) -> dict[str, Any]:
             "sources": dict(molecule.sources),
         },
         **problem.analyse(solution),
+        "functional_on_host": problem.functional.on_host,
     }
+    if forces:
+        found["forces"] = np.asarray(problem.forces(solution.orbitals))
     return result_of(solution) | storage.plain(found)
+
+
+def minima_of(problem: Any, solutions: list[Solution]) -> list[dict[str, Any]]:
+    """A row for each minimum that a search found."""
+    rows = [
+        {
+            "energy": solution.energy,
+            "s_squared": problem.analyse(solution)["s_squared"],
+            "start": solution.start,
+            "hits": solution.hits,
+        }
+        for solution in solutions
+        if int(solution.status.code) == Code.converged
+    ]
+    return storage.plain(rows)

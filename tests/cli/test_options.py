@@ -1,9 +1,11 @@
 """Each option of `gfjax run`, as a flag and as a config's key, against PySCF set up by hand."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+from ase.build import molecule
 from pyscf import gto, qmmm, scf
 
 import gfjax
@@ -44,8 +46,6 @@ def test_flags_and_keys_mean_the_same(flags, lines, tmp_path):
 
 
 def test_every_option_is_documented():
-    from pathlib import Path
-
     manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
     for key, rule in (PROBLEM_KEYS | SOLVER_KEYS).items():
         assert rule.help and f"-{key.replace('_', '-')}" in manual, key
@@ -86,6 +86,34 @@ def test_x2c_among_point_charges(gfjax_command, h2):
     assert result["energy"] == pytest.approx(mf.kernel(), abs=1e-8)
 
 
+def test_a_solvent_and_a_functional_of_libxcs(gfjax_command, h2):
+    config = h2.with_name("c.toml")
+    config.write_text(
+        'molecule = "LiH"\n[problem]\nbasis = "sto-3g"\nxc = "olyp"\ngrid_level = 0\n'
+        'solvent = 5\nsolvent_model = "ief-pcm"\n'
+    )
+    status, out, err = gfjax_command("run", config)
+    assert (status, err) == (0, "")
+    assert "host callback" in out and "IEF-PCM, dielectric constant 5" in out
+    atoms = molecule("LiH")
+    mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), verbose=0)
+    mf = mol.RKS(xc="olyp").density_fit().PCM()
+    mf.grids.level, mf.with_solvent.method, mf.with_solvent.eps = 0, "IEF-PCM", 5
+    assert float(out.split()[-2]) == pytest.approx(mf.kernel(), abs=1e-7)
+
+
+def test_a_search_lists_its_minima_and_resumes(gfjax_command, h2, tmp_path):
+    run = ("run", h2, *SMALL, "--unrestricted", "--search", "--budget", 3, "--output", tmp_path)
+    status, out, _ = gfjax_command(*run)
+    mf = scf.UHF(gto.M(atom=STRETCHED, verbose=0))
+    mf.kernel(np.array([np.diag([1.0, 0]), np.diag([0, 1.0])]))
+    (row,) = json.loads((tmp_path / "result.json").read_text())["minima"]
+    assert status == 0 and row["energy"] == pytest.approx(mf.e_tot, abs=1e-8)
+    assert f"{row['energy']:.10f}      0.0000   {mf.spin_square()[0]:.4f}" in out
+    assert "already holds a search" in gfjax_command(*run)[2]
+    assert json.loads(gfjax_command(*run, "--resume", "--json")[1])["minima"] == [row]
+
+
 def test_a_users_hcore():
     def in_a_field(mol):
         return scf.hf.get_hcore(mol) + 0.05 * mol.intor("int1e_r")[2]
@@ -107,6 +135,9 @@ def test_a_users_hcore():
         ("H2 --point-charges 0 0 1", "--point-charges"),
         ("He --point-charges 0 0 0 1", "on a nucleus"),
         ("Xe --x2c", "all-electron"),
+        ("H2 --seed 1", "--search"),
+        ("H2 --search --no-stable", "stability"),
+        ("H2 --solvent-model cosmo", "needs a solvent"),
         ("H2 --ecut 5 --x2c", "Gaussian"),
     ],
 )

@@ -14,7 +14,9 @@ from gfjax.dft.gaussian.bases.mole import make_mole as make_mole
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.guess import check_guess
 from gfjax.dft.gaussian.hamiltonian_settings import with_hamiltonian
+from gfjax.dft.gaussian.method import apply_functional
 from gfjax.dft.gaussian.problem import GaussianProblem
+from gfjax.dft.gaussian.solvent import with_solvent
 from gfjax.dft.xc import Functional, resolve_functional
 from gfjax.geometry import load_molecule
 from gfjax.geometry.molecule import Molecule, electrons_by_spin, is_unrestricted, whole_number
@@ -56,14 +58,19 @@ def recipe(system: Any, **given: Any) -> Recipe:
     mol.charge, mol.spin, mol.symmetry, mol.verbose = molecule.charge, molecule.spin, False, 0
 
     two_blocks = is_unrestricted(given["unrestricted"], mol.spin) or molecule.moments is not None
-    name = _pyscf_name(given["xc"], functional)
+    # For a user's functional, a name of the same kind, by which PySCF picks the fitting basis
+    name = functional.pyscf_name or ("pbe0" if functional.has_exact_exchange else "pbe")
     if functional.pyscf_name == "hf":
         mf = (scf.uhf.UHF if two_blocks else scf.hf.RHF)(mol)
     else:
         mf = (dft.uks.UKS if two_blocks else dft.rks.RKS)(mol, xc=name)
         mf.grids.level = int(level)
-    mf = _fitted(mf, given["density_fit"], name, functional)
+    mf = _fitted(
+        mf, given["density_fit"], given["xc"] if given["xc"] == "LDA,VWN" else name, functional
+    )
+    apply_functional(mf, functional)
     mf = with_hamiltonian(mf, given["x2c"], given["point_charges"], given["hcore"])
+    mf = with_solvent(mf, given["solvent"], given["solvent_model"])
     mf.init_guess = check_guess(given["guess"])
     return Recipe(mf, functional, molecule)
 
@@ -91,18 +98,11 @@ def _with_state(molecule: Molecule, mol: gto.Mole, spin_is_free: bool) -> Molecu
     return dataclasses.replace(molecule, charge=charge, spin=spin)
 
 
-def _pyscf_name(xc: Any, functional: Functional) -> str:
-    """For a user's functional, a name of the same kind, by which PySCF picks the fitting basis."""
-    if isinstance(xc, str):
-        return xc
-    return functional.pyscf_name or ("pbe0" if functional.is_hybrid else "pbe")
-
-
 def _fitted(mf: Any, choice: Any, xc: str, functional: Functional) -> Any:
     is_switch = choice is None or isinstance(choice, bool | np.bool_)
     if is_switch and not choice:
         return mf
-    exchange = functional.is_hybrid
+    exchange = functional.has_exact_exchange
     if is_switch:
         return mf.density_fit(default_fitting(mf.mol, xc, exchange))
     return mf.density_fit(named_fitting(mf.mol, choice, exchange))

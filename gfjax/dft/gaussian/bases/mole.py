@@ -20,6 +20,7 @@ from gfjax.dft.gaussian.bases.library import (
 )
 from gfjax.dft.pseudo.gth import table_for
 from gfjax.dft.xc import resolve_functional
+from gfjax.geometry.bonds import cell_doubt
 from gfjax.geometry.molecule import Molecule, pyscf_element
 
 
@@ -31,7 +32,9 @@ def make_mole(molecule: Molecule, basis: Any, xc: Any, ecp: Any, pseudo: Any) ->
     """A built, neutral Mole. A ghost takes its element's basis unless it is given its own."""
     if molecule.cell is not None:
         message = "Gaussian problems are not periodic, so the cell is ignored. Plane waves use it."
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warnings.warn(message, GfjaxWarning, stacklevel=4)
+        if cut := cell_doubt(molecule):
+            warnings.warn(cut, GfjaxWarning, stacklevel=4)
     atoms = zip(molecule.symbols, molecule.ghosts, strict=True)
     labels = [f"GHOST-{symbol}" if ghost else symbol for symbol, ghost in atoms]
     basis, ecp, pseudo = held(basis), held(ecp), held(pseudo)
