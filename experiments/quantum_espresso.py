@@ -3,6 +3,9 @@
     problem = gfjax.plane_wave_problem("benzene", ecut=20)
     result = run(problem.molecule, ecut=20, fft_shape=problem.basis.grid)
 
+`pseudo` is "tm", a table {element: path of a UPF file}, or None for GTH-Padé. `isolated` turns on
+the Martyna-Tuckerman correction, which stands for a fine and large real-space grid.
+
 Debian's pw.x 6.7 has no libxc, and its PZ is the 1981 form, not the modified one. The two differ
 only where r_s < 1. So for "lda,pz_mod", pw.x runs with PZ, and libxc supplies the difference of the
 two energies on pw.x's own density. The energy is stationary, so the error is of second order.
@@ -22,12 +25,19 @@ from ase.data import atomic_numbers
 from scipy.io import FortranFile
 
 from gfjax._support.errors import InputError
+from gfjax._support.text import read_text
+from gfjax.dft.pseudo.choice import SHIPPED
 from gfjax.dft.pseudo.gth import load_pseudopotential
 from gfjax.geometry.molecule import Molecule
 
-FUNCTIONALS = {"lda,vwn": "sla+vwn", "lda,pz": "sla+pz", "lda,pz_mod": "sla+pz"}
+FUNCTIONALS = {"lda,vwn": "sla+vwn", "lda,pz": "sla+pz", "lda,pz_mod": "sla+pz", "pbe": "pbe"}
 TABLE = "gth-pade"
-LOOPBACK = ("--mca", "btl", "self,vader", "--mca", "oob_tcp_if_include", "lo")
+# Open MPI's settings, which hold for a lone process too
+LOOPBACK = {
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_ess_singleton_isolated": "1",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Result:
     energy: float  # Ha, with `correction` included
     correction: float  # Ha, from PZ to modified PZ; otherwise zero
     ewald: float  # Ha, the ions' part of `energy`
-    seconds: float  # wall time of the whole mpirun process
+    seconds: float  # wall time of the whole process
     iterations: int
     version: str
 
@@ -68,7 +78,22 @@ def gth_file(symbol: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold) -> str:
+def potential_file(symbol: str, pseudo) -> tuple[str, str]:
+    """The name and the text of the file that pw.x reads."""
+    if pseudo is None:
+        return f"{symbol}.gth", gth_file(symbol)
+    path = SHIPPED / f"{symbol}.pz-tm.UPF" if pseudo == "tm" else pseudo[symbol]
+    return f"{symbol}.UPF", read_text(path)
+
+
+def in_box(molecule: Molecule, vacuum: float) -> Molecule:
+    """The molecule centred in a box, with `vacuum` bohr from the outermost atoms to each face."""
+    positions = molecule.positions - molecule.positions.min(axis=0) + vacuum
+    cell = np.diag(positions.max(axis=0) + vacuum)
+    return dataclasses.replace(molecule, positions=positions, cell=cell)
+
+
+def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold, files, isolated) -> str:
     """A Γ-point SCF input. `ecut` and `threshold` are in Ha; pw.x takes Ry."""
     elements = sorted(set(molecule.symbols))
     system = [
@@ -77,6 +102,8 @@ def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold) -> str:
     ]
     if fft_shape is not None:
         system += [f"nr{k}={n}, nr{k}s={n}" for k, n in enumerate(fft_shape, 1)]
+    if isolated:
+        system.append("assume_isolated='mt'")
     if molecule.spin:
         system.append(f"nspin=2, tot_magnetization={molecule.spin}")
     disk = "low" if xc == "lda,pz_mod" else "none"
@@ -85,7 +112,7 @@ def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold) -> str:
         *("&control", f"pseudo_dir='.', outdir='.', disk_io='{disk}'", "/"),
         *("&system", *system, "/"),
         *("&electrons", f"conv_thr={2 * threshold}", "/"),
-        *("ATOMIC_SPECIES", *(f"{element} 1 {element}.gth" for element in elements)),
+        *("ATOMIC_SPECIES", *(f"{element} 1 {files[element]}" for element in elements)),
         "K_POINTS gamma",
         *("CELL_PARAMETERS bohr", *(_row(*vector) for vector in molecule.cell)),
         *("ATOMIC_POSITIONS bohr", *(_row(symbol, *position) for symbol, position in atoms)),
@@ -93,7 +120,17 @@ def input_file(molecule: Molecule, ecut, xc, fft_shape, threshold) -> str:
     return "\n".join(lines) + "\n"
 
 
-def run(molecule: Molecule, ecut, xc="lda,vwn", fft_shape=None, *, threshold=5e-11, ranks=2):
+def run(
+    molecule: Molecule,
+    ecut,
+    xc="lda,vwn",
+    fft_shape=None,
+    *,
+    threshold=5e-11,
+    ranks=1,
+    pseudo=None,
+    isolated=False,
+):
     """Converge pw.x until its estimate of the energy error is below `threshold` Ha."""
     if xc not in FUNCTIONALS:
         raise InputError(f"xc is {xc!r}; choose one of {', '.join(map(repr, FUNCTIONALS))}.")
@@ -102,13 +139,16 @@ def run(molecule: Molecule, ecut, xc="lda,vwn", fft_shape=None, *, threshold=5e-
     if not is_installed():
         raise InputError("pw.x or mpirun is not on the PATH; install Debian's quantum-espresso.")
     as_root = ["--allow-run-as-root"] if os.geteuid() == 0 else []
-    command = ["mpirun", *as_root, *LOOPBACK, "-np", str(ranks), "pw.x", "-in", "scf.in"]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher = ["mpirun", *as_root, "-np", str(ranks)] if ranks > 1 else []
+    command = [*launcher, "pw.x", "-in", "scf.in"]
+    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as name:
-        directory = Path(name)
+        directory, files = Path(name), {}
         for element in set(molecule.symbols):
-            (directory / f"{element}.gth").write_text(gth_file(element))
-        (directory / "scf.in").write_text(input_file(molecule, ecut, xc, fft_shape, threshold))
+            files[element], text = potential_file(element, pseudo)
+            (directory / files[element]).write_text(text)
+        text = input_file(molecule, ecut, xc, fft_shape, threshold, files, isolated)
+        (directory / "scf.in").write_text(text)
         start = time.perf_counter()
         done = subprocess.run(
             command,

@@ -1,1 +1,1 @@
-"""Plane waves at the Γ point, with GTH pseudopotentials."""
+"""Plane waves at the Γ point, with norm-conserving pseudopotentials."""

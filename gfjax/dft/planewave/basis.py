@@ -1,5 +1,6 @@
 """The plane waves inside the cutoff sphere, and the grid that carries their density."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.manifold import Scalar
 
 _LARGEST_GROUP = 32
@@ -83,10 +84,8 @@ class Basis(eqx.Module):
         return (self.modes[:, 0] * b + self.modes[:, 1]) * c + self.modes[:, 2]
 
     def radial_form(self, f: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, "a b c"]:
-        """f(|G|) for every density mode, on the host. A cosine and its sine share one call."""
-        g2 = waves.squared_wavenumbers(self.coulomb.shape, np.asarray(self.lengths))
-        distinct = f(np.sqrt(g2[::2, ::2, ::2]))
-        return distinct[np.ix_(*((np.arange(count) + 1) // 2 for count in g2.shape))]
+        """f(|G|) for every density mode, on the host."""
+        return waves.radial_form(f, self.coulomb.shape, np.asarray(self.lengths))
 
     def to_cube(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "a b c orbitals"]:
         """Lay the rows of U out by mode, with zeros outside the sphere."""
@@ -122,6 +121,16 @@ class Basis(eqx.Module):
 
         zero = jnp.zeros(self.grid, cubes.dtype)
         return jax.lax.scan(add_group, zero, cubes)[0]
+
+    def sum_of_squared_slopes(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "x y z"]:
+        """Σᵢ |∇ψᵢ(r)|²."""
+        squares = []
+        for axis, derivative in enumerate(self.derivatives):
+            matrices = list(self.orbital_waves)
+            matrices[axis] = matrices[axis] @ derivative
+            sloped = dataclasses.replace(self, orbital_waves=tuple(matrices))
+            squares.append(sloped.sum_of_squares(u))
+        return sum(squares[1:], squares[0])
 
     def density_coefficients(self, density: Float[Array, "x y z"]) -> Float[Array, "a b c"]:
         """The integral of the density with each product of modes."""

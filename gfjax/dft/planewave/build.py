@@ -1,25 +1,26 @@
 """From a molecule and settings to a checked plane-wave problem."""
 
 import dataclasses
+import functools
 import math
-import numbers
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from gfjax._support.checks import require_float64
 from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
 from gfjax.dft.planewave.basis import Basis, default_grid, mode_counts
 from gfjax.dft.planewave.guess import guess_orbitals
 from gfjax.dft.planewave.ions import Ions
-from gfjax.dft.planewave.problem import PlaneWaveProblem, Settings
-from gfjax.dft.pseudo.gth import Pseudopotential, load_pseudopotential, table_for
+from gfjax.dft.planewave.problem import PlaneWaveProblem
+from gfjax.dft.pseudo.problem import Settings
+from gfjax.dft.pseudo.valence import Valence, positive_setting
 from gfjax.dft.xc import resolve_functional
-from gfjax.geometry.molecule import Molecule, electrons_by_spin, is_unrestricted, whole_number
-from gfjax.problem import require_float64
+from gfjax.geometry.molecule import Molecule, whole_number
 
 DEFAULT_VACUUM = 7.0  # bohr between the outermost atoms and each face of the box
 
@@ -32,30 +33,20 @@ def build_plane_wave_problem(
     fft_shape: Any = None,
     unrestricted: bool | None = None,
     vacuum: float = DEFAULT_VACUUM,
+    pseudo: Any = None,
 ) -> PlaneWaveProblem:
     """The problem for a cutoff in Ha. A molecule with no cell is centred in `vacuum` bohr."""
     require_float64()
-    ecut = _positive(ecut, "ecut", "Ha, such as 20")
+    ecut = positive_setting(ecut, "ecut", "Ha, such as 20")
     functional = resolve_functional(xc)
-    if functional.is_hybrid:
-        raise InputError(
-            f"{xc!r} needs exact exchange, and hybrid functionals are not supported in plane "
-            "waves; use an LDA or GGA such as 'pbe', or a Gaussian basis."
-        )
-    if any(molecule.ghosts):
-        raise InputError("Ghost atoms have no meaning in plane waves; remove them.")
-    molecule, lengths = _place(molecule, _positive(vacuum, "vacuum", "bohr, such as 7"))
-    symbols, charge, spin = molecule.symbols, molecule.charge or 0, molecule.spin or 0
-    table = table_for(functional.pyscf_name, functional.needs_gradient)
-    potentials = {symbol: load_pseudopotential(table, symbol) for symbol in sorted(set(symbols))}
-    up, down = electrons_by_spin(sum(potentials[s].charge for s in symbols), charge, spin)
-    counts = (up, down) if is_unrestricted(unrestricted, spin) else (up,)
+    molecule, lengths = _place(molecule, positive_setting(vacuum, "vacuum", "bohr, such as 7"))
+    valence = Valence.build(molecule, functional, pseudo, unrestricted, "plane waves")
+    counts, charge = valence.counts, molecule.charge
 
     # Checked first with the least grid, because absurd cutoffs overflow the choice of one.
-    atoms = [potentials[symbol] for symbol in symbols]
-    _check_memory(lengths, ecut, mode_counts(lengths, min(ecut, 1e30)), counts, atoms)
+    _check_memory(lengths, ecut, mode_counts(lengths, min(ecut, 1e30)), valence)
     grid = _checked_grid(fft_shape, lengths, ecut)
-    _check_memory(lengths, ecut, grid, counts, atoms)
+    _check_memory(lengths, ecut, grid, valence)
     basis = Basis.build(lengths, ecut, grid)
     if len(basis.kinetic) < max(counts):
         raise InputError(
@@ -70,26 +61,21 @@ def build_plane_wave_problem(
             stacklevel=2,
         )
 
-    ions = Ions.build(basis, symbols, potentials)
-    orbitals = guess_orbitals(basis, ions, symbols, molecule.positions, potentials, max(counts))
-    blocks = np.stack([orbitals * (np.arange(max(counts)) < n) for n in counts])
-    start = blocks if len(counts) == 2 else blocks[0]
-    occupation = np.asarray(2 / len(counts))
-    facts = Facts(Settings(molecule, ecut, table))
-    parts: list = [start, occupation, molecule.positions, basis, ions, functional, facts]
+    ions = Ions.build(basis, valence)
+    start = valence.start(functools.partial(guess_orbitals, basis, ions, valence))
+    described = {
+        "discretisation": "plane_wave",
+        "cell_bohr": np.diag(lengths).tolist(),
+        "ecut": ecut,
+        "fft_shape": list(grid),
+    }
+    facts = Facts(Settings(valence, described))
+    parts: list = [start, valence.occupation, molecule.positions, basis, ions, functional, facts]
     return jax.device_put(PlaneWaveProblem(*parts))
 
 
-def _positive(value: Any, name: str, unit: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} is {value!r}; give a positive number in {unit}.")
-    if not 0 < float(value) < math.inf:
-        raise InputError(f"{name} is {value}; give a positive, finite number in {unit}.")
-    return float(value)
-
-
 def _place(molecule: Molecule, vacuum: float) -> tuple[Molecule, np.ndarray]:
-    """The molecule with its cell, charge and spin filled in, and the lengths of the cell."""
+    """The molecule with its cell filled in, and the lengths of the cell."""
     positions = np.array(molecule.positions, np.float64)
     if molecule.cell is None:
         low, high = positions.min(axis=0), positions.max(axis=0)
@@ -97,14 +83,7 @@ def _place(molecule: Molecule, vacuum: float) -> tuple[Molecule, np.ndarray]:
         positions += (lengths - low - high) / 2
     else:
         lengths = _cell_lengths(np.asarray(molecule.cell, np.float64))
-    placed = dataclasses.replace(
-        molecule,
-        positions=positions,
-        cell=np.diag(lengths),
-        charge=molecule.charge or 0,
-        spin=molecule.spin or 0,
-    )
-    return placed, lengths
+    return dataclasses.replace(molecule, positions=positions, cell=np.diag(lengths)), lengths
 
 
 def _cell_lengths(cell: np.ndarray) -> np.ndarray:
@@ -149,21 +128,15 @@ def _checked_grid(fft_shape: Any, lengths: np.ndarray, ecut: float) -> tuple[int
 
 
 def _check_memory(
-    lengths: np.ndarray,
-    ecut: float,
-    grid: tuple[int, ...],
-    counts: tuple[int, ...],
-    atoms: list[Pseudopotential],
+    lengths: np.ndarray, ecut: float, grid: tuple[int, ...], valence: Valence
 ) -> None:
     """An estimate for a whole solve, from the arrays that it holds at once."""
     largest = math.sqrt(2 * ecut)
     rows = math.prod(largest * float(length) / math.pi + 1 for length in lengths) * math.pi / 6
-    points, columns = math.prod(map(float, grid)), len(counts) * max(counts)
-    projectors = sum((2 * c.ell + 1) * len(c.coupling) for atom in atoms for c in atom.channels)
-    orbital_sized = 8 * rows * (45 * columns + 3 * projectors)  # mostly the L-BFGS history
-    needed = orbital_sized + 8 * points * (20 * len(counts) + 2 * len(set(atoms)))
+    spins, elements = len(valence.counts), len(valence.potentials.by_element)
+    points, columns = math.prod(map(float, grid)), spins * max(valence.counts)
     require_memory(
-        needed,
+        valence.orbital_bytes(rows) + 8 * points * (20 * spins + 2 * elements),
         f"A cell of {_triple(lengths)} bohr with {columns} orbitals at ecut = {ecut:g} Ha",
         "Lower ecut or fft_shape, or shrink the cell or the vacuum.",
     )

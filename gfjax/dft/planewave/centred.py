@@ -4,7 +4,6 @@ A real harmonic is even or odd along each axis. So a coefficient is a form facto
 depend on R, times one cosine or sine of R per axis.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
@@ -12,11 +11,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.dft.planewave.basis import Basis
-
-# Angular momentum, the radial transform at each row's |G|, and a number to carry along.
-Shell = tuple[int, Float[np.ndarray, " basis"], float]
+from gfjax.dft.pseudo.harmonics import solid_harmonics
+from gfjax.dft.pseudo.potential import Shell
 
 
 class CentredFunctions(eqx.Module):
@@ -64,10 +62,7 @@ def _real_harmonics(
 ) -> Iterator[tuple[Float[np.ndarray, " points"], tuple[int, int, int]]]:
     """Each normalised real Yₗₘ, with its parity along x, y and z."""
     x, y, z = direction.T
-    for m in range(ell + 1):
-        ratio = math.factorial(ell - m) / math.factorial(ell + m)
-        norm = math.sqrt((2 if m else 1) * (2 * ell + 1) / (4 * np.pi) * ratio)
-        values = norm * np.polynomial.Legendre.basis(ell).deriv(m)(z) * (x + 1j * y) ** m
-        yield values.real, (m % 2, 0, (ell - m) % 2)
-        if m:
-            yield values.imag, ((m - 1) % 2, 1, (ell - m) % 2)
+    for polynomial in solid_harmonics(ell):
+        terms = [c * x**i * y**j * z**k for (i, j, k), c in polynomial.items()]
+        i, j, k = next(iter(polynomial))
+        yield np.sum(terms, axis=0), (i % 2, j % 2, k % 2)

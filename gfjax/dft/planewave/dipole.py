@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.dft.planewave.basis import Basis
 from gfjax.manifold import Scalar
 

@@ -4,32 +4,26 @@ It runs once per problem, so it uses NumPy and costs no compilation.
 """
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.dft.planewave.basis import Basis
 from gfjax.dft.planewave.centred import CentredFunctions
 from gfjax.dft.planewave.ions import Ions
 from gfjax.dft.pseudo.atom import rough_xc_potential, solve_atom
-from gfjax.dft.pseudo.gth import Pseudopotential
-
-Columns = Float[np.ndarray, "basis columns"]
+from gfjax.dft.pseudo.valence import Columns, Valence, lowest_states, polished
 
 
 def guess_orbitals(
-    basis: Basis,
-    ions: Ions,
-    symbols: Sequence[str],
-    positions: Any,
-    potentials: Mapping[str, Pseudopotential],
-    count: int,
+    basis: Basis, ions: Ions, valence: Valence, count: int, exchange: Float[np.ndarray, " atoms"]
 ) -> Columns:
-    """The `count` lowest orbitals. `basis` and `ions` have NumPy leaves."""
-    atoms = {element: solve_atom(potential) for element, potential in potentials.items()}
+    """A `Guess`, once given its first three arguments. `basis` and `ions` have NumPy leaves."""
+    symbols = valence.molecule.symbols
+    positions: Any = valence.molecule.positions
+    atoms = {element: solve_atom(p) for element, p in valence.potentials.by_element.items()}
     kinetic = np.asarray(basis.kinetic)
     shells = {
         element: [(ell, f, 1.0) for ell, f in atom.orbital_transforms(np.sqrt(2 * kinetic))]
@@ -39,19 +33,18 @@ def guess_orbitals(
     span = _orthonormal_span(atomic, kinetic, count)
 
     forms: Any = np.stack([basis.radial_form(atom.density_transform) for atom in atoms.values()])
-    density = ions.superpose(forms, basis, positions)
+    density, felt = (
+        waves.superpose(forms, valence.membership * factors, basis.lengths, positions)
+        for factors in (1, exchange)
+    )
     electrostatic = ions.local_potential(basis, positions) + basis.coulomb * density
     potential = waves.transform(electrostatic, basis.density_waves)
-    potential += rough_xc_potential(waves.transform(density, basis.density_waves))
+    potential += rough_xc_potential(waves.transform(felt, basis.density_waves))
 
     overlaps = span.T @ np.asarray(ions.projectors.at(basis, positions))
     hamiltonian = span.T @ (kinetic[:, None] * span + _apply_potential(basis, potential, span))
     hamiltonian += (overlaps * np.asarray(ions.projectors.weight)) @ overlaps.T
-    # Split degenerate levels, so that rounding does not choose which of them are filled.
-    overlaps = span.T @ atomic
-    hamiltonian += (overlaps * np.linspace(0, 1e-6, atomic.shape[1])) @ overlaps.T
-    _, vectors = np.linalg.eigh(hamiltonian)
-    return _polish(span @ vectors[:, :count])
+    return polished(span @ lowest_states(hamiltonian, span.T @ atomic)[:, :count])
 
 
 def _orthonormal_span(columns: Columns, kinetic: np.ndarray, at_least: int) -> Columns:
@@ -76,8 +69,3 @@ def _apply_potential(basis: Basis, potential: np.ndarray, columns: Columns) -> C
         values *= weighted
         row[:] = waves.transform(values, back).ravel()[index]
     return result.T
-
-
-def _polish(columns: Columns) -> Columns:
-    """One Newton step to orthonormality, since the flow keeps whatever error it starts with."""
-    return columns - columns @ ((columns.T @ columns - np.eye(columns.shape[1])) / 2)

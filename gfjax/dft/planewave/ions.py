@@ -5,7 +5,6 @@ them cheap enough to form at every call.
 """
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -14,13 +13,12 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.dft.planewave.basis import Basis
-from gfjax.dft.planewave.centred import CentredFunctions, Shell
-from gfjax.dft.pseudo.gth import Pseudopotential
+from gfjax.dft.planewave.centred import CentredFunctions
+from gfjax.dft.pseudo.problem import Positions
+from gfjax.dft.pseudo.valence import Valence
 from gfjax.manifold import Scalar
-
-Positions = Float[Array, "atoms 3"]
 
 _EWALD_RANGE = 5.8  # both sums stop where their terms have fallen by exp(-5.8²), or 2e-15
 
@@ -32,42 +30,44 @@ class Ions(eqx.Module):
     membership: Float[Array, "elements atoms"]  # 1 where the atom is of that element
     local_forms: Float[Array, "elements a b c"]
     projectors: CentredFunctions  # with the coupling matrices diagonalised into their weights
+    core_membership: Float[Array, "cores atoms"]  # of the elements that have a core density
+    core_forms: Float[Array, "cores a b c"]
     ewald_splitting: Scalar
     ewald_kernel: Float[Array, "i j k"]
 
     @classmethod
-    def build(
-        cls, basis: Basis, symbols: Sequence[str], potentials: Mapping[str, Pseudopotential]
-    ) -> Self:
+    def build(cls, basis: Basis, valence: Valence) -> Self:
         """The ions with NumPy leaves."""
         lengths = np.asarray(basis.lengths)
         g = np.sqrt(2 * np.asarray(basis.kinetic))
-        shells = {element: _projector_shells(p, g) for element, p in potentials.items()}
+        potentials = valence.potentials.by_element
+        shells = {element: p.projector_shells(g) for element, p in potentials.items()}
+        cores = [basis.radial_form(p.core_transform) for p in potentials.values() if p.has_core]
         # So short a range that the real-space sum needs only the nearest image.
         splitting = 2 * _EWALD_RANGE / lengths.min()
         modes = [2 * math.ceil(splitting * _EWALD_RANGE * length / np.pi) + 1 for length in lengths]
         g2 = waves.squared_wavenumbers(modes, lengths)
         g2[0, 0, 0] = np.inf
         leaves: list = [
-            np.array([potentials[symbol].charge for symbol in symbols], float),
-            np.array([[symbol == element for symbol in symbols] for element in potentials], float),
+            valence.charges,
+            valence.membership,
             np.stack([basis.radial_form(p.local_transform) for p in potentials.values()]),
-            CentredFunctions.build(basis, symbols, shells),
+            CentredFunctions.build(basis, valence.molecule.symbols, shells),
+            valence.membership[[p.has_core for p in potentials.values()]],
+            np.reshape(cores, (len(cores), *basis.coulomb.shape)),
             np.asarray(splitting),
             4 * np.pi * np.exp(-g2 / (4 * splitting**2)) / g2,
         ]
         return cls(*leaves)
 
-    def superpose(
-        self, forms: Float[Array, "elements a b c"], basis: Basis, positions: Positions
-    ) -> Float[Array, "a b c"]:
-        """The coefficients of a sum over atoms of one spherical function per element."""
-        factors = waves.structure_factor(forms.shape[1:], basis.lengths, positions, self.membership)
-        first, *rest = (form * factor for form, factor in zip(forms, factors, strict=True))
-        return sum(rest, first)
-
     def local_potential(self, basis: Basis, positions: Positions) -> Float[Array, "a b c"]:
-        return self.superpose(self.local_forms, basis, positions)
+        return waves.superpose(self.local_forms, self.membership, basis.lengths, positions)
+
+    def core_density(self, basis: Basis, positions: Positions) -> Float[Array, "x y z"] | float:
+        if not len(self.core_forms):
+            return 0.0
+        core = waves.superpose(self.core_forms, self.core_membership, basis.lengths, positions)
+        return waves.transform(core, basis.density_waves)
 
     def nonlocal_energy(
         self, basis: Basis, positions: Positions, u: Float[Array, "spin basis orbitals"]
@@ -90,12 +90,3 @@ class Ions(eqx.Module):
         own = eta / math.sqrt(math.pi) * jnp.sum(z**2)
         background = math.pi * jnp.sum(z) ** 2 / (2 * eta**2 * jnp.prod(lengths))
         return near + far - own - background
-
-
-def _projector_shells(potential: Pseudopotential, g: np.ndarray) -> list[Shell]:
-    shells: list[Shell] = []
-    for channel in potential.channels:
-        weights, vectors = np.linalg.eigh(channel.coupling)
-        radials = vectors.T @ channel.transforms(g)
-        shells += [(channel.ell, f, weight) for f, weight in zip(radials, weights, strict=True)]
-    return shells

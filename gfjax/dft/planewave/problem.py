@@ -1,39 +1,38 @@
 """The Kohn-Sham energy in plane waves."""
 
-import dataclasses
-from typing import Any, Self
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.trees import full_precision, is_traced
-from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks, spin_densities
-from gfjax.dft.planewave import preconditioner
+from gfjax.dft.kohn_sham import spin_blocks, spin_densities
 from gfjax.dft.planewave.basis import Basis
 from gfjax.dft.planewave.dipole import dipole_moment
-from gfjax.dft.planewave.ions import Ions, Positions
+from gfjax.dft.planewave.guess import guess_orbitals
+from gfjax.dft.planewave.ions import Ions
+from gfjax.dft.pseudo import preconditioner
+from gfjax.dft.pseudo.problem import Positions, PseudopotentialProblem, Settings
+from gfjax.dft.pseudo.valence import Guess, Valence
 from gfjax.dft.xc import Functional
-from gfjax.geometry.molecule import Molecule
 from gfjax.manifold import Orbitals, Scalar, Square
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """What the problem was built from."""
+class PlaneWaveProblem(PseudopotentialProblem):
+    """Real orbitals at the Γ point of an orthorhombic cell, as `plane_wave_problem` builds them.
 
-    molecule: Molecule
-    ecut: float
-    table: str
+    The terms of the energy are `kinetic`, `local`, `nonlocal`, `hartree`, `xc` and `ewald`.
 
-
-class PlaneWaveProblem(KohnShamProblem):
-    """Real orbitals at the Γ point of an orthorhombic cell, with GTH pseudopotentials."""
+    Example:
+        >>> import gfjax
+        >>> gfjax.plane_wave_problem("H2", ecut=3, vacuum=3).term_names()
+        ('ewald', 'hartree', 'kinetic', 'local', 'nonlocal', 'xc')
+    """
 
     initial_orbitals: Orbitals
     occupation: Scalar
@@ -53,7 +52,7 @@ class PlaneWaveProblem(KohnShamProblem):
             "local": jnp.sum(ions.local_potential(basis, self.positions) * rho),
             "nonlocal": self.occupation * ions.nonlocal_energy(basis, self.positions, blocks),
             "hartree": jnp.sum(basis.coulomb * rho**2) / 2,
-            "xc": self._xc_energy(densities),
+            "xc": self._xc_energy(blocks, densities),
             "ewald": ions.ewald_energy(basis.lengths, self.positions),
         }
 
@@ -64,76 +63,54 @@ class PlaneWaveProblem(KohnShamProblem):
     def basis_mask(self) -> Bool[Array, " basis"]:
         return self.basis.mask
 
+    def shared_settings(self) -> dict[str, Any]:
+        if is_traced(lengths := self.basis.lengths):
+            return {}
+        setting = "cell (build both from ase.Atoms with the same one)"
+        return {setting: np.round(np.asarray(lengths), 8).tolist()}
+
     @full_precision
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
         depth = preconditioner.orbital_depths(u, lagrange)
         return preconditioner.kinetic_inverse(self.basis.kinetic, depth, x)
 
-    def with_positions(self, positions: ArrayLike) -> Self:
-        """The same atoms moved (bohr), in the same cell and with the same initial orbitals."""
-        old, new = self.positions, jnp.asarray(positions)
-        if new.shape != old.shape:
-            raise InputError(f"The positions have shape {new.shape}; give {old.shape}, in bohr.")
-        if jnp.iscomplexobj(new) or not (is_traced(new) or np.isfinite(np.asarray(new)).all()):
-            raise InputError("The positions are not all finite and real; give them in bohr.")
-        return eqx.tree_at(lambda p: p.positions, self, new.astype(old.dtype))
-
-    @eqx.filter_jit
-    def forces(self, u: Orbitals) -> Positions:
-        """-∂E/∂R in Ha/bohr: the forces on the atoms, if U is converged."""
-        return -jax.grad(lambda r: self.with_positions(r).energy(u))(self.positions)
-
-    @eqx.filter_jit
-    @full_precision
-    def density(self, u: Orbitals) -> Float[Array, "x y z"]:
-        """Valence electrons per bohr³. Point (i, j, k) lies at (i, j, k) / shape of the cell."""
-        return jnp.sum(self._spin_densities(u), axis=0)
-
-    @eqx.filter_jit
-    @full_precision
-    def orbital_values(self, u: Orbitals) -> Float[Array, "*spin orbitals x y z"]:
-        """The columns of U on the density's grid."""
-        values = jnp.stack([self.basis.to_grid(block) for block in spin_blocks(u)])
-        return values if u.ndim == 3 else values[0]
-
     @eqx.filter_jit
     @full_precision
     def dipole(self, u: Orbitals) -> Float[Array, "3"]:
+        """The dipole moment, over a box whose faces cut the widest gaps between atoms.
+
+        Args:
+            u: The orbitals.
+
+        Returns:
+            Three components in atomic units. An ion's dipole is about the origin of the cell.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.plane_wave_problem("H2", ecut=3, vacuum=3)
+            >>> bool(abs(problem.dipole(problem.initial_orbitals)).max() < 1e-6)
+            True
+        """
         return dipole_moment(self.basis, self.density(u), self.ions.charges, self.positions)
-
-    @property
-    def molecule(self) -> Molecule:
-        """The atoms where they are now, with their cell. Not for traced code."""
-        built = self.facts.read().molecule
-        positions = np.array(self.positions, np.float64)[: len(built.symbols)]
-        return dataclasses.replace(built, positions=positions)
-
-    def describe(self) -> dict[str, Any]:
-        settings, molecule = self.facts.read(), self.molecule
-        return {
-            "discretisation": "plane_wave",
-            "symbols": list(molecule.symbols),
-            "positions_bohr": molecule.positions.tolist(),
-            "cell_bohr": np.asarray(molecule.cell).tolist(),
-            "charge": molecule.charge,
-            "spin": molecule.spin,
-            "unrestricted": self.unrestricted,
-            "xc": self.functional.pyscf_name,
-            "functional": self.functional.description,
-            "pseudopotential": settings.table,
-            "ecut": settings.ecut,
-            "fft_shape": list(self.basis.grid),
-            "basis_functions": int(np.sum(self.basis.mask)),
-            "dtype": str(self.positions.dtype),
-        }
 
     def _spin_densities(self, u: Orbitals) -> Float[Array, "spin x y z"]:
         squares = jnp.stack([self.basis.sum_of_squares(block) for block in spin_blocks(u)])
         return spin_densities(squares, self.occupation)
 
-    def _xc_energy(self, densities: Float[Array, "spin x y z"]) -> Scalar:
-        gradients = None
+    def _on_grid(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "orbitals x y z"]:
+        return self.basis.to_grid(u)
+
+    def _guess(self, valence: Valence) -> Guess:
+        basis, ions = jax.tree.map(np.asarray, (self.basis, self.ions))
+        return functools.partial(guess_orbitals, basis, ions, valence)
+
+    def _xc_energy(self, blocks: Orbitals, densities: Float[Array, "spin x y z"]) -> Scalar:
+        basis, gradients, tau = self.basis, None, None
+        densities = densities + self.ions.core_density(basis, self.positions) / len(densities)
         if self.functional.needs_gradient:
-            gradients = jnp.stack([self.basis.gradient(density) for density in densities])
-        per_volume = self.functional.energy_density(densities, gradients)
-        return self.basis.volume_element * jnp.sum(per_volume)
+            gradients = jnp.stack([basis.gradient(density) for density in densities])
+        if self.functional.needs_tau:
+            slopes = jnp.stack([basis.sum_of_squared_slopes(block) for block in blocks])
+            tau = spin_densities(slopes / 2, self.occupation)
+        per_volume = self.functional.energy_density(densities, gradients, tau)
+        return basis.volume_element * jnp.sum(per_volume)

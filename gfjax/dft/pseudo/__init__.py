@@ -1,1 +1,1 @@
-"""Pseudopotentials, for any discretisation."""
+"""Norm-conserving pseudopotentials, and what the discretisations that use them share."""

@@ -7,7 +7,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from gfjax.dft.pseudo.gth import Pseudopotential, Radial, gaussian_transform
+from gfjax.dft.pseudo.gth import gaussian_transform
+from gfjax.dft.pseudo.potential import Pseudopotential, Radial
 
 _STEP = 0.04
 _R = np.exp(np.arange(math.log(2e-3), math.log(16.0), _STEP))

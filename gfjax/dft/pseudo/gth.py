@@ -13,12 +13,11 @@ from jaxtyping import Float
 from scipy.special import erf, eval_genlaguerre
 
 from gfjax._support.errors import InputError
-
-Radial = Float[np.ndarray, "*points"]
+from gfjax.dft.pseudo.potential import Pseudopotential, Radial, smeared_coulomb
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Channel:
+class GaussianChannel:
     """The projectors of one angular momentum."""
 
     ell: int
@@ -43,17 +42,13 @@ class Channel:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Pseudopotential:
+class GTH(Pseudopotential):
     """One element's entry in a table."""
 
     electrons: tuple[int, ...]  # valence electrons by angular momentum
     radius: float
     coefficients: tuple[float, ...]
-    channels: tuple[Channel, ...]
-
-    @property
-    def charge(self) -> int:
-        return sum(self.electrons)
+    channels: tuple[GaussianChannel, ...]
 
     def local(self, r: Radial) -> Radial:
         x2 = (r / self.radius) ** 2
@@ -61,10 +56,8 @@ class Pseudopotential:
         return -self.charge * erf(np.sqrt(x2 / 2)) / r + np.exp(-x2 / 2) * polynomial
 
     def local_transform(self, g: Radial) -> Radial:
-        """At G = 0, what is left once the background has cancelled the Coulomb tail."""
         exponent = 0.5 / self.radius**2
-        tail = -np.exp(-(g**2) / (4 * exponent)) / np.where(g > 0, g**2, 1)
-        total = 4 * np.pi * self.charge * np.where(g > 0, tail, self.radius**2 / 2)
+        total = -self.charge * smeared_coulomb(g, exponent)
         for n, c in enumerate(self.coefficients):
             total += c / self.radius ** (2 * n) * gaussian_transform(0, n, exponent, g)
         return total
@@ -90,7 +83,7 @@ def table_for(pyscf_name: str | None, needs_gradient: bool) -> str:
 
 
 @functools.cache
-def load_pseudopotential(table: str, symbol: str) -> Pseudopotential:
+def load_pseudopotential(table: str, symbol: str) -> GTH:
     """The entry with the table's default valence."""
     from pyscf.gto.basis import load_pseudo
     from pyscf.lib.exceptions import BasisNotFoundError
@@ -99,12 +92,12 @@ def load_pseudopotential(table: str, symbol: str) -> Pseudopotential:
         electrons, radius, _, coefficients, _, *channels = load_pseudo(table, symbol)
     except BasisNotFoundError:
         raise InputError(
-            f"PySCF's {table} table has no pseudopotential for {symbol}; choose a functional "
-            "with another table (LDA, PBE or BLYP), or use a Gaussian basis."
+            f"PySCF's {table} table has no pseudopotential for {symbol}; give pseudo another "
+            "table (gth-pade, gth-pbe or gth-blyp) or a UPF file, or use a Gaussian basis."
         ) from None
-    return Pseudopotential(
+    return GTH(
         tuple(electrons),
         radius,
         tuple(coefficients),
-        tuple(Channel(ell, r, np.array(h)) for ell, (r, n, h) in enumerate(channels) if n),
+        tuple(GaussianChannel(ell, r, np.array(h)) for ell, (r, n, h) in enumerate(channels) if n),
     )

@@ -86,7 +86,7 @@ def test_a_charged_cell_and_a_coarse_grid_warn():
 @pytest.mark.parametrize(
     "settings, words",
     [
-        ({"xc": "b3lyp"}, "b3lyp.*hybrid"),
+        ({"xc": "b3lyp"}, "b3lyp.*exact exchange.*plane waves"),
         ({"xc": "hf"}, "exact exchange"),
         ({"cell": np.array([[6, 0, 0], [-3, 27**0.5, 0], [0, 0, 6]])}, "not orthorhombic.*120"),
         ({"cell": np.array([[4.0, 4, 0], [-4, 4, 0], [0, 0, 6]])}, "along x, y and z"),

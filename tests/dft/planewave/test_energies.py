@@ -8,7 +8,7 @@ from pyscf.dft import libxc
 from pyscf.pbc import df, gto
 
 import gfjax
-from gfjax.dft.planewave import waves
+from gfjax.dft import waves
 from gfjax.dft.planewave.build import build_plane_wave_problem
 from gfjax.geometry.molecule import BOHR, Molecule
 

@@ -5,7 +5,7 @@ product of three modes mixes plane waves of one |G| only, so the Laplacian is di
 transform to the grid is three real matrix products. These functions take NumPy or JAX arrays alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,14 @@ def squared_wavenumbers(modes: Sequence[int], lengths: np.ndarray) -> Float[np.n
     return x[:, None, None] + y[:, None] + z
 
 
+def radial_form(
+    f: Callable[[np.ndarray], np.ndarray], modes: Sequence[int], lengths: np.ndarray
+) -> Float[np.ndarray, "a b c"]:
+    """f(|G|) for every product of modes, on the host. A cosine and its sine share one call."""
+    distinct = f(np.sqrt(squared_wavenumbers(modes, lengths)[::2, ::2, ::2]))
+    return distinct[np.ix_(*((np.arange(count) + 1) // 2 for count in modes))]
+
+
 def transform(cube: Float[Any, "a b c"], matrices: Sequence[Any]) -> Float[Any, "x y z"]:
     """Contract each axis with the rows of its matrix.
 
@@ -67,6 +75,18 @@ def structure_factor(
     x, y, z = axis_values(modes, lengths, positions)
     planes = weights[..., None, None, :] * x.T[:, None] * y.T
     return (planes.reshape(-1, len(z)) @ z).reshape(*weights.shape[:-1], *modes)
+
+
+def superpose(
+    forms: Float[Any, "elements a b c"],
+    membership: Float[Any, "elements atoms"],
+    lengths: Float[Values, "3"],
+    positions: Float[Values, "atoms 3"],
+) -> Float[Any, "a b c"]:
+    """The coefficients of a sum over atoms of one spherical function per element."""
+    factors = structure_factor(forms.shape[1:], lengths, positions, membership)
+    first, *rest = (form * factor for form, factor in zip(forms, factors, strict=True))
+    return sum(rest, first)
 
 
 def _like(reference: Any, values: Any) -> Any:
