@@ -1,10 +1,16 @@
 """JAX's persistent compilation cache, for the length of a command."""
 
 import contextlib
+import grp
 import os
+import pwd
+import stat
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+from gfjax._support.errors import GfjaxWarning
 
 
 @contextlib.contextmanager
@@ -13,8 +19,9 @@ def compilation_cache() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+    folder = _usable_folder()
     wanted = {
-        "jax_compilation_cache_dir": _usable_folder(),
+        "jax_compilation_cache_dir": folder,
         "jax_persistent_cache_min_compile_time_secs": 0.1,
     }
     previous = {name: getattr(jax.config, name) for name in wanted}
@@ -23,7 +30,7 @@ def compilation_cache() -> Iterator[None]:
             jax.config.update(name, value)
     reset_cache()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _replacing_damaged_entries(folder):
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             yield
     finally:
@@ -32,13 +39,76 @@ def compilation_cache() -> Iterator[None]:
         reset_cache()
 
 
+@contextlib.contextmanager
+def _replacing_damaged_entries(folder: str | None) -> Iterator[None]:
+    """JAX never writes over an entry, and has no public way to say which one it could not read."""
+    from jax._src import compilation_cache
+
+    read = getattr(compilation_cache, "get_executable_and_time", None)
+    if read is None or folder is None:
+        yield
+        return
+
+    def read_or_remove(key: str, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return read(key, *arguments, **keywords)
+        except Exception:
+            Path(folder, f"{key}-cache").unlink(missing_ok=True)
+            raise
+
+    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        compilation_cache.get_executable_and_time = read
+
+
 def _usable_folder() -> str | None:
-    if (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")) is not None:
+    """The cache holds code that will be run, so no one else may be able to write to it."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen is not None and (not chosen or "://" in chosen):  # a bucket has its own access rules
         return chosen or None
     try:
         home = os.environ.get("XDG_CACHE_HOME", "")
-        folder = (Path(home) if os.path.isabs(home) else Path.home() / ".cache") / "gfjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+        default = (Path(home) if os.path.isabs(home) else Path("~/.cache")) / "gfjax"
+        folder = Path(chosen or default).expanduser()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()  # so that no link can be turned elsewhere later
+        exposed = _exposed_part(folder)
     except (OSError, RuntimeError):
         return None
+    if exposed is not None:
+        message = (
+            f"The compilation cache is off, because other users can write to '{exposed}'. Make "
+            "that private and empty the cache, or set JAX_COMPILATION_CACHE_DIR to another folder."
+        )
+        warnings.warn(message, GfjaxWarning, stacklevel=2)
+        return None
     return str(folder)
+
+
+def _exposed_part(folder: Path) -> Path | None:
+    """The folder itself, one above it, or an entry, if someone else could change it."""
+    is_closed = not folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH)
+    for path in (folder, *folder.parents, *folder.iterdir()):
+        try:
+            status = path.stat()
+        except FileNotFoundError:  # another command has just removed it
+            continue
+        mode = status.st_mode
+        is_shared = mode & (stat.S_IWOTH | stat.S_IWGRP)
+        if is_shared == stat.S_IWGRP and path in folder.parents and _is_ours(status.st_gid):
+            is_shared = 0
+        # In a sticky folder such as /tmp, others cannot replace what is ours.
+        is_guarded = mode & stat.S_ISVTX if path in folder.parents else is_closed and path != folder
+        if status.st_uid not in (0, os.geteuid()) or (is_shared and not is_guarded):
+            return path
+    return None
+
+
+def _is_ours(group: int) -> bool:
+    """Whether this is the group of one member that many systems give each user."""
+    with contextlib.suppress(KeyError):
+        user, found = pwd.getpwuid(os.geteuid()).pw_name, grp.getgrgid(group)
+        return found.gr_name == user and set(found.gr_mem) <= {user}
+    return False
