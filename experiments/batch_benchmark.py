@@ -1,25 +1,27 @@
-"""32 small G2 molecules, PBE and def2-SVP, integrals included: gfjax against PySCF.
+"""Small G2 molecules, PBE and def2-SVP, integrals included: gfjax against PySCF.
 
     python experiments/batch_benchmark.py            # writes experiments/results/batch.json
-    python experiments/batch_benchmark.py --every 8  # a quick check, which writes nothing
+    python experiments/batch_benchmark.py loop vmap  # only these contenders
+    python experiments/batch_benchmark.py --every 6  # a quick check, which writes nothing
+
+`solve_many` takes 32 molecules. A Python `loop` of `solve`, and `vmap` over one stack, take 12.
 
 Each contender runs in fresh processes, with no compilation cache. Imports are not timed. Both codes
 use the same basis, fitting basis, grid and gradient tolerance.
 """
 
 import argparse
-import importlib.metadata
+import functools
 import json
 import os
-import platform
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from ase.build import molecule
+from side_by_side import save
 
 CLOSED_SHELLS = (
     "H2 LiH CH4 NH3 H2O HF Li2 LiF C2H2 C2H4 HCN CO H2CO CH3OH N2 H2O2"
@@ -27,8 +29,9 @@ CLOSED_SHELLS = (
 )
 OPEN_SHELLS = "BeH CH2_s3B1d CH3 NH NH2 CN HCO O2"
 MOLECULES = (CLOSED_SHELLS + " " + OPEN_SHELLS).split()
+TWELVE = ["H2", "LiH", "CH4", "NH3", "H2O", "HF", "C2H2", "HCN", "CO", "N2", "CH3", "NH2"]
+CONTENDERS = {"loop": TWELVE, "vmap": TWELVE, "solve_many": MOLECULES}
 BASIS, XC = "def2-svp", "pbe"
-RESULTS = Path(__file__).parent / "results" / "batch.json"
 
 Result = dict[str, Any]
 
@@ -67,34 +70,32 @@ def run_pyscf(names: Sequence[str]) -> Result:
     return timed(lambda: {name: solve(name) for name in names}) | {"each": each}
 
 
-def run_gfjax(names: Sequence[str], with_vmap: bool) -> Result:
+def run_gfjax(names: Sequence[str], contender: str) -> Result:
     import jax
     import pyscf.dft  # noqa: F401  (imports are not timed)
 
     import gfjax
-    from gfjax._support.compiling import jit
-    from gfjax.batch.buckets import Job, grouped
 
-    flow, solve_many = gfjax.Flow(direction=gfjax.LBFGS()), gfjax.solve_many
-    solve_stack = jit(jax.vmap(gfjax.solve))
+    solve, solve_many, stack = gfjax.solve, gfjax.solve_many, gfjax.stack
+    gaussian_problem, programs = gfjax.gaussian_problem, []
 
-    def build(name: str) -> Any:
-        return gfjax.gaussian_problem(molecule(name), BASIS, XC, spin=unpaired(name))
+    def note(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration") and seconds > 0.3:
+            programs.append(seconds)
 
-    def many() -> dict[str, tuple[float, bool]]:
-        pairs = zip(names, solve_many(map(build, names)), strict=True)
-        return {name: (float(s.energy), bool(s.converged)) for name, s in pairs}
+    def run() -> dict[str, tuple[float, bool]]:
+        problems = (gaussian_problem(molecule(n), BASIS, XC, spin=unpaired(n)) for n in names)
+        if contender == "vmap":
+            batch = jax.vmap(solve)(stack(problems))
+            outcomes = zip(batch.energy.tolist(), batch.converged.tolist(), strict=True)
+        else:
+            found = solve_many(problems) if contender == "solve_many" else map(solve, problems)
+            outcomes = ((float(s.energy), bool(s.converged)) for s in found)
+        return dict(zip(names, outcomes, strict=True))
 
-    def vmapped() -> dict[str, tuple[float, bool]]:
-        tol, outcomes = jax.numpy.asarray(1e-6), {}
-        for group in grouped(Job(i, build(n), flow, tol, (0, False)) for i, n in enumerate(names)):
-            s = solve_stack(gfjax.stack(job.problem for job in group))
-            for job, *outcome in zip(group, s.energy.tolist(), s.converged.tolist(), strict=True):
-                outcomes[names[job.index]] = (outcome[0], outcome[1])
-        return outcomes
-
-    run = vmapped if with_vmap else many
-    return {"with_compilation": timed(run), "compiled": timed(run)}
+    jax.monitoring.register_event_duration_secs_listener(note)
+    first = timed(run) | {"programs": len(programs)}
+    return {"with_compilation": first, "compiled": timed(run)}
 
 
 def side_by_side(contender: str, shares: Sequence[Sequence[str]], threads: int) -> list[Result]:
@@ -116,55 +117,47 @@ def balanced_halves(names: Sequence[str], seconds: dict[str, float]) -> list[lis
     return halves
 
 
-def compare(names: Sequence[str], with_vmap: bool) -> Result:
+@functools.cache
+def pyscf_runs(names: tuple[str, ...]) -> tuple[Result, float]:
+    """A loop on two threads, and the seconds of two processes on one thread each."""
     (loop,) = side_by_side("pyscf", [names], threads=2)
     # The loop's own times share the molecules out evenly, which is PySCF's best case.
     pair = side_by_side("pyscf", balanced_halves(names, loop["each"]), threads=1)
-    seconds = {
-        "pyscf_loop": loop["seconds"],
-        "pyscf_two_processes": max(half["seconds"] for half in pair),
-    }
-    best = min(seconds.values())
-    runs: dict[str, Result] = {}
-    for contender in ("solve_many", "vmap_over_buckets")[: 1 + with_vmap]:
-        (result,) = side_by_side(contender, [names], threads=1)
-        runs |= {f"{contender}_{state}": run for state, run in result.items()}
-    differences = [
-        abs(run["energies"][name] - loop["energies"][name])
-        for run in runs.values()
-        for name in names
-    ]
-    runs_and_loop = runs | {"pyscf_loop": loop}
+    return loop, max(half["seconds"] for half in pair)
+
+
+def compare(contender: str, names: Sequence[str]) -> Result:
+    loop, pair = pyscf_runs(tuple(names))
+    # solve_many has threads of its own, so its integrals get one each.
+    (runs,) = side_by_side(contender, [names], threads=1 if contender == "solve_many" else 2)
+    seconds = {state: run["seconds"] for state, run in runs.items()}
+    errors = [abs(run["energies"][n] - loop["energies"][n]) for run in runs.values() for n in names]
     return {
-        "format": 1,
-        "molecules": list(names),
-        "machine": {"architecture": platform.machine(), "cores": os.cpu_count()},
-        "versions": {name: importlib.metadata.version(name) for name in ("jax", "pyscf")},
-        "seconds": seconds | {name: run["seconds"] for name, run in runs.items()},
-        "cpu_seconds": {name: run["cpu_seconds"] for name, run in runs_and_loop.items()}
-        | {"pyscf_two_processes": sum(half["cpu_seconds"] for half in pair)},
-        "ratio_to_best_pyscf": {name: run["seconds"] / best for name, run in runs.items()},
-        "largest_energy_difference": max(differences),
-        "not_converged": {name: run["not_converged"] for name, run in runs_and_loop.items()},
+        "molecules": " ".join(names),
+        "seconds": seconds | {"pyscf_loop": loop["seconds"], "pyscf_two_processes": pair},
+        "ratio_to_pyscf_loop": {state: x / loop["seconds"] for state, x in seconds.items()},
+        "ratio_to_two_pyscf_processes": {state: x / pair for state, x in seconds.items()},
+        "programs_compiled": runs["with_compilation"]["programs"],
+        "largest_energy_difference": max(errors),
+        "not_converged": {k: run["not_converged"] for k, run in (runs | {"pyscf": loop}).items()},
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("contenders", nargs="*", help=f"of {', '.join(CONTENDERS)} (default: all)")
     parser.add_argument("--every", type=int, default=1, help="take every nth molecule only")
-    parser.add_argument("--no-vmap", action="store_true", help="leave out plain vmap")
     parser.add_argument("--worker", nargs="+", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
         contender, *names = arguments.worker
-        is_vmap = contender == "vmap_over_buckets"
-        print(json.dumps(run_pyscf(names) if contender == "pyscf" else run_gfjax(names, is_vmap)))
+        print(json.dumps(run_pyscf(names) if contender == "pyscf" else run_gfjax(names, contender)))
         return
-    text = json.dumps(compare(MOLECULES[:: arguments.every], not arguments.no_vmap), indent=2)
-    print(text)
-    if arguments.every == 1:
-        RESULTS.parent.mkdir(exist_ok=True)
-        RESULTS.write_text(text + "\n")
+    for contender in arguments.contenders or CONTENDERS:
+        result = compare(contender, CONTENDERS[contender][:: arguments.every])
+        print(contender, json.dumps(result, indent=2))
+        if arguments.every == 1:
+            save("batch", **{contender: result})
 
 
 if __name__ == "__main__":

@@ -22,7 +22,8 @@ import gfjax
 from gfjax.cli import main as command
 from gfjax.cli.train import problems_of, read_training_config
 from gfjax.flow.policies import RECENT
-from gfjax.learn.quadratic import QuadraticModel, padded_alike
+from gfjax.flow.size_classes import padded_alike
+from gfjax.learn.quadratic import QuadraticModel
 from gfjax.learn.updates import Examples, validate
 from gfjax.runs import storage
 

@@ -45,18 +45,30 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
         donated = "all-except-first" if donate else "none"
         return eqx.filter_jit(versioned, donate=donated, compiler_options=cpu_options())  # type: ignore[call-overload]
 
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        is_staged = any(map(_is_staged, jax.tree.leaves((_probe(), args, kwargs))))
+    def call(program: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         code, before = users_code((args, kwargs)), traces
         version = fingerprint(code) if code else None
         version = _same_code.get(version, version)
-        result = (nested if is_staged else outermost())((version, args[:1]), *args[1:], **kwargs)
+        result = program((version, args[:1]), *args[1:], **kwargs)
         if code and traces > before:  # what tracing changed, such as a count of calls, is no change
             _same_code.setdefault(fingerprint(code), version)
         return result
 
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        is_staged = any(map(_is_staged, jax.tree.leaves((_probe(), args, kwargs))))
+        return call(nested if is_staged else outermost(), args, kwargs)
+
+    wrapped.lower = lambda *args: call(outermost().lower, args, {})  # type: ignore[attr-defined]
     return wrapped
+
+
+def compile_ahead(program: Callable[..., Any], *args: Any) -> None:
+    """Compile a function of `jit` for these arguments, so that its first call only runs.
+
+    Threads that want the same program wait for one compilation.
+    """
+    program.lower(*args).compile()  # type: ignore[attr-defined]
 
 
 def is_tracing(tree: Any = None) -> bool:

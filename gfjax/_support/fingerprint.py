@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 import sys
 import sysconfig
 import types
@@ -11,6 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from gfjax._support.programs import Program
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype)
@@ -28,18 +31,18 @@ def fingerprint(value: Any) -> str:
 def users_code(tree: Any) -> list[Any]:
     """The classes and functions in a pytree that are neither gfjax's nor a library's."""
     leaves, structure = jax.tree.flatten(tree)
-    found = [leaf for leaf in leaves if callable(leaf) and _is_users(leaf)]
+    found = [leaf for leaf in leaves if callable(leaf) and is_users(leaf)]
     return [*_users_nodes(structure), *found]
 
 
 @functools.lru_cache(maxsize=256)
 def _users_nodes(structure: Any) -> tuple[Any, ...]:
     kind, static = structure.node_data() or (dict, None)
-    own = (kind, static) if _is_users(kind) else ()
+    own = (kind, static) if is_users(kind) else ()
     return own + tuple(x for child in structure.children() for x in _users_nodes(child))
 
 
-def _is_users(value: Any) -> bool:
+def is_users(value: Any) -> bool:
     if isinstance(value, functools.partial):
         return True
     name = value.__name__ if isinstance(value, types.ModuleType) else None
@@ -86,10 +89,12 @@ def _parts(value: Any, names: frozenset[str]) -> tuple[str, list[Any], frozenset
         return kind.__name__, list(value), names
     if isinstance(value, dict | types.MappingProxyType):
         return "dict", [x for item in value.items() for x in item], names
+    if isinstance(value, Program):  # a trace keeps the globals as they were
+        return "program", [re.sub(" at 0x[0-9a-f]+", "", value._key[0]), value._key[1]], names
     if isinstance(value, types.CodeType):
         return "code", [value.co_code, value.co_names, value.co_consts], names
     if isinstance(value, types.ModuleType):
-        is_own = _is_users(value)
+        is_own = is_users(value)
         read = {name: vars(value)[name] for name in sorted(names & vars(value).keys())}
         return value.__name__, [x for x in read.values() if is_own or isinstance(x, _PLAIN)], names
     if isinstance(value, functools.partial):
@@ -99,8 +104,8 @@ def _parts(value: Any, names: frozenset[str]) -> tuple[str, list[Any], frozenset
     if isinstance(value, property):
         return "property", [value.fget], names
     if isinstance(value, type):
-        return value.__name__, _class_parts(value) if _is_users(value) else [], names
-    if isinstance(value, types.FunctionType) and _is_users(value):
+        return value.__name__, _class_parts(value) if is_users(value) else [], names
+    if isinstance(value, types.FunctionType) and is_users(value):
         return _function_parts(value)
     if callable(value) or isinstance(value, classmethod):
         # Equinox keeps a method in `method`; jit and the like keep their function in `__wrapped__`.
@@ -112,7 +117,7 @@ def _parts(value: Any, names: frozenset[str]) -> tuple[str, list[Any], frozenset
         return "fields", [kind, *fields], names
     attributes = getattr(value, "__dict__", None) or {}
     attributes = attributes | {n: getattr(value, n, None) for n in getattr(kind, "__slots__", ())}
-    if not _is_users(kind):
+    if not is_users(kind):
         attributes = {name: x for name, x in attributes.items() if name in names | {"method"}}
     return getattr(value, "__name__", "object"), [kind, attributes], names
 
@@ -128,7 +133,9 @@ def _class_parts(kind: type) -> list[Any]:
 
 def _function_parts(function: types.FunctionType) -> tuple[str, list[Any], frozenset[str]]:
     names = frozenset(_names_in(function.__code__))
-    read = {name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())}
+    read = {
+        name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())
+    }
     cells = [_content(cell) for cell in function.__closure__ or ()]
     defaults = [function.__defaults__, function.__kwdefaults__]
     return "function", [function.__code__, read, cells, defaults], names

@@ -1,79 +1,45 @@
-"""Many problems through one compiled program: `stack` for `vmap`, and `solve_many`."""
+"""`solve_many`: problems on threads, through few compiled programs."""
 
-import contextlib
 import os
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import numpy as np
-
+from gfjax._support import padding
+from gfjax._support.compiling import compile_ahead, is_tracing
 from gfjax._support.errors import InputError
-from gfjax._support.memory import memory_limit, require_memory
+from gfjax._support.memory import GB, memory_limit
 from gfjax._support.parameters import Number, count
-from gfjax._support.trees import is_traced
-from gfjax.batch import padding
-from gfjax.batch.buckets import MOST_BYTES, Bucket, Job, in_buckets
+from gfjax._support.trees import is_sharded
+from gfjax.batch.stacks import require_iterable
 from gfjax.flow.scheme import Flow
-from gfjax.flow.solution import Solution, trimmed, warn_about
+from gfjax.flow.size_classes import in_size_class, may_pad, padded_alike
+from gfjax.flow.solution import Solution, trimmed, unpadded, warn_about
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_compiled
+from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
-Member = TypeVar("Member", bound=Problem | Flow)
-
 _MOST_THREADS = 8
+# Past either of these, a problem wants all the cores, and loses more by padding than by compiling.
+_MOST_BYTES = 0.4 * GB
+_MOST_COEFFICIENTS = 200_000
 
 
-def stack(problems: Iterable[Member]) -> Member:
-    """Problems, or flows, as one whose arrays have a leading axis for `jax.vmap`.
+class _Job(NamedTuple):
+    place: int
+    problem: Problem
+    flow: Flow
+    tol: Scalar
 
-    Molecules may differ in atoms, basis, grid, charge and spin: they are padded with zeros. They
-    must share the functional, the discretisation, the use of fitting, the cell and the dtype.
-    """
-    _require_iterable(problems, "stack")
-    members = list(problems)
-    if not members:
-        raise InputError("There is nothing to stack; give at least one problem or flow.")
-    first = members[0]
-    for index, other in enumerate(members):
-        if not isinstance(other, Problem | Flow):
-            raise InputError(
-                f"Member {index} is a {type(other).__name__}; stack takes problems, such as those "
-                "of gaussian_problem, or flows."
-            )
-        if isinstance(other, Problem) and other.is_stack:
-            raise InputError(f"Member {index} is already a stack; give all its problems instead.")
-        if isinstance(other, Problem) and padding.is_sharded(other):
-            raise InputError(f"Member {index} is sharded; stack first, then shard the stack.")
-        if cause := padding.difference(first, other):
-            remedy = "use solve_many" if isinstance(first, Problem) else "stack each kind apart"
-            raise InputError(
-                f"Members 0 and {index} differ in {cause}; make it agree, or {remedy}."
-            )
-    shapes = padding.common_shapes(members)
-    needed = len(members) * padding.size_in_bytes(first, shapes)
-    require_memory(needed, f"A stack of {len(members)}", "Stack fewer, or use solve_many.")
-    leaves = zip(*map(padding.arrays, members), strict=True)
-    stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
-    return padding.with_arrays(first, stacked)
+    @property
+    def bytes(self) -> int:
+        return padding.size_in_bytes(self.problem, padding.shapes(self.problem))
 
-
-def member(solutions: Solution, index: int | tuple[int, ...], problem: Problem) -> Solution:
-    """One solution of a batch as `solve(problem)` would return it: unpadded, history trimmed."""
-    return _unpadded(jax.tree.map(lambda x: np.asarray(x)[index], solutions), problem)
-
-
-def _unpadded(solution: Solution, problem: Problem) -> Solution:
-    shape = problem.initial_orbitals.shape
-    u, levels = np.asarray(solution.orbitals), np.asarray(solution.orbital_energies)
-    if u.ndim > len(shape):
-        u, levels = u[0], levels[0]
-    cut = (u[padding.corner(shape)], levels[..., : shape[-1]])
-    solution = eqx.tree_at(lambda s: (s.orbitals, s.orbital_energies), solution, cut)
-    # Copies, so that one solution does not keep the whole batch alive.
-    return jax.device_put(jax.tree.map(np.array, trimmed(solution)))
+    @property
+    def is_small(self) -> bool:
+        has_few = self.problem.initial_orbitals.size <= _MOST_COEFFICIENTS
+        return has_few and self.bytes <= _MOST_BYTES and not is_sharded(self.problem)
 
 
 def solve_many(
@@ -83,25 +49,41 @@ def solve_many(
     max_steps: int = MAX_STEPS,
     stable: bool = False,
 ) -> list[Solution]:
-    """`solve` for each problem, in order. Small ones of like size share a compiled program.
+    """`solve` for each problem. Small ones of like size share a compiled program, and threads.
 
-    The problems may be of any kinds. Given a generator, building overlaps solving, and only some
-    of the problems are in memory at a time.
+    Args:
+        problems: Of any kinds. Given a generator, building overlaps solving, and only some of the
+            problems are in memory at a time.
+        flow: The flow for all of them, as in `solve`.
+        tol: The gradient norm at which each stops.
+        max_steps: The most steps for each.
+        stable: Whether each leaves saddles until it is at a minimum.
+
+    Returns:
+        The solutions, in order. One that failed has its own status, and a warning gives its index.
+
+    Example:
+        >>> import gfjax
+        >>> problems = [gfjax.gaussian_problem(name, "sto-3g", "hf") for name in ("H2", "LiH")]
+        >>> [solution.orbitals.shape for solution in gfjax.solve_many(problems)]
+        [(2, 1), (6, 2)]
     """
-    _require_iterable(problems, "solve_many")
+    require_iterable(problems, "solve_many")
     options = (count(max_steps, "max_steps", 0, 10**7), bool(stable))
-    checked = (_job(index, problem, flow, tol, options) for index, problem in enumerate(problems))
+    checked = (_job(index, problem, flow, tol) for index, problem in enumerate(problems))
     jobs = list(checked) if isinstance(problems, Sequence) else checked  # bad input shows at once
     solutions: dict[int, Solution] = {}
 
-    def run(job: Job, bucket: Bucket | None) -> None:
-        problem = job.problem if bucket is None else bucket.fill(job.problem)
-        with contextlib.nullcontext() if bucket is None else bucket.compiling():
-            solution = solve_compiled(problem, job.flow, job.tol, *options, False)
-        solutions[job.index] = _unpadded(solution, job.problem)
+    def run(job: _Job, padded: Problem) -> None:
+        arguments = (padded, job.flow, job.tol, *options, False)
+        compile_ahead(solve_compiled, *arguments)
+        with cores:
+            solutions[job.place] = unpadded(trimmed(solve_compiled(*arguments)), job.problem)
 
     # On a CPU this beats vmap, under which every member takes as many steps as the slowest.
-    threads = _thread_count()
+    # There are more threads than cores, since some only wait for another's compilation.
+    threads = max(1, min(_MOST_THREADS, int(memory_limit() / (4 * _MOST_BYTES))))
+    cores = threading.Semaphore(_core_count())
     running: set[Future[None]] = set()
     with ThreadPoolExecutor(threads) as pool:
 
@@ -111,36 +93,48 @@ def solve_many(
                     running.remove(finished)
                     finished.result()
 
-        for job, bucket in in_buckets(jobs):
-            if bucket is None:  # large enough to want all the cores and memory
-                wait_until(0)
-                run(job, None)
-            else:
+        for job, padded in _padded(jobs):
+            if job.is_small and may_pad(job.problem):  # a user's energy may not be fit for threads
                 wait_until(threads)
-                running.add(pool.submit(run, job, bucket))
+                running.add(pool.submit(run, job, padded))
+            else:
+                wait_until(0)
+                run(job, padded)
         wait_until(0)
     for index in sorted(solutions):
         warn_about(solutions[index], f"Problem {index}")
     return [solutions[index] for index in sorted(solutions)]
 
 
-def _job(
-    index: int, problem: Problem, flow: Flow | None, tol: Number | None, options: tuple[int, bool]
-) -> Job:
+def _padded(jobs: Iterable[_Job]) -> Iterator[tuple[_Job, Problem]]:
+    """A problem of no declared class waits for others like it, so the order may change."""
+    held: list[_Job] = []
+
+    def release() -> Iterator[tuple[_Job, Problem]]:
+        yield from zip(held, padded_alike([job.problem for job in held]), strict=True)
+        held.clear()
+
+    for job in jobs:
+        if not (job.is_small and may_pad(job.problem, job.flow)):
+            yield job, job.problem
+        elif (padded := in_size_class(job.problem, job.flow, alone=False)) is not job.problem:
+            yield job, padded
+        else:
+            held.append(job)
+            if sum(job.bytes for job in held) > memory_limit() / 4:
+                yield from release()
+    yield from release()
+
+
+def _job(index: int, problem: Problem, flow: Flow | None, tol: Number | None) -> _Job:
     try:
-        job = Job(index, problem, *prepared(problem, flow, tol), options)
+        job = _Job(index, problem, *prepared(problem, flow, tol))
     except InputError as error:
         raise InputError(f"Problem {index}: {error}") from None
-    if is_traced((job, jax.device_put(np.zeros(())))):
+    if is_tracing(job):
         raise InputError("solve_many cannot be traced; use jax.vmap(solve)(stack(problems)).")
     return job
 
 
-def _thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, _MOST_THREADS, int(memory_limit() / (4 * MOST_BYTES))))
-
-
-def _require_iterable(members: Any, caller: str) -> None:
-    if isinstance(members, str | dict) or not isinstance(members, Iterable):
-        raise InputError(f"{caller} was given a {type(members).__name__}; give a list of problems.")
+def _core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -16,11 +16,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from gfjax._support import padding
 from gfjax._support.buffers import round_up
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
-from gfjax._support.trees import is_traced
-from gfjax.batch import padding
+from gfjax._support.trees import is_sharded, is_traced
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Coefficients, ExactRepulsion, Repulsion
@@ -50,7 +50,7 @@ def shard(problem_or_stack: P, devices: Sequence[jax.Device] | None = None) -> P
             f"shard cannot split a {type(problem).__name__}; give a Gaussian or plane-wave problem "
             "or a stack of them. For from_energy, place the arrays with jax.device_put."
         )
-    if is_traced(problem) or padding.is_sharded(problem):
+    if is_traced(problem) or is_sharded(problem):
         raise InputError("This problem is traced or already sharded; shard it once, outside jit.")
     mesh = _mesh(devices)
     if mesh.size == 1:

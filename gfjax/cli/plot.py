@@ -1,4 +1,4 @@
-"""Draw how saved runs converged, or the figures of a sweep."""
+"""Draw how saved runs converged, the figures of a sweep, or learning curves."""
 
 import argparse
 import math
@@ -13,20 +13,27 @@ examples:
   gfjax plot runs/gf-ex runs/lbfgs --output comparison.pdf
   gfjax plot runs/water --reference -76.272
   gfjax plot runs/sweep --output study.pdf  # study-costs.pdf, study-profiles.pdf, ...
+  gfjax plot runs/train-gradient
 """
-_DEFAULT_NAME = "convergence.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folders", nargs="+", metavar="FOLDER", help="the --output folder of a run or a sweep")
-    add("--output", metavar="FILE", help=f"default: {_DEFAULT_NAME} in the first folder")
+    add(
+        "folders",
+        nargs="+",
+        metavar="FOLDER",
+        help="the --output folder of a run, sweep or training",
+    )
+    add("--output", metavar="FILE", help="default: convergence.png or curve.png in FOLDER")
     add("--reference", type=float, metavar="E", help="exact energy in Ha (default: the lowest)")
     add("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    from gfjax.learn import training_folder
     from gfjax.plot.convergence import COLUMNS, plot_histories, save_figure
+    from gfjax.plot.training import plot_curves
     from gfjax.runs.run_folder import read_history
     from gfjax.sweeps.sweep_folder import is_sweep
 
@@ -35,13 +42,25 @@ def execute(arguments: argparse.Namespace) -> int:
     folders = [Path(os.path.expanduser(folder)) for folder in arguments.folders]
     if any(map(is_sweep, folders)):
         return _plot_sweep(folders, arguments)
-    histories = {str(folder): read_history(folder, COLUMNS) for folder in folders}
-    path = folders[0] / _DEFAULT_NAME
+    trainings = [folder for folder in folders if training_folder.is_training(folder)]
+    if not trainings:
+        histories = {str(folder): read_history(folder, COLUMNS) for folder in folders}
+        figure, path = (
+            plot_histories(histories, arguments.reference),
+            folders[0] / "convergence.png",
+        )
+    elif trainings != folders:
+        raise InputError(f"'{trainings[0]}' holds a training; plot it apart from runs.")
+    elif arguments.reference is not None:
+        raise InputError("--reference is the energy of one molecule; drop it for a training.")
+    else:
+        curves = {str(folder): training_folder.read_curve(folder) for folder in folders}
+        figure, path = plot_curves(curves), folders[0] / "curve.png"
     if arguments.output is not None:
         path = Path(os.path.expanduser(arguments.output))
         if os.path.lexists(path) and not arguments.overwrite:
             raise InputError(f"'{path}' exists; replace it with --overwrite, or give another name.")
-    save_figure(plot_histories(histories, arguments.reference), path)
+    save_figure(figure, path)
     print(path)
     return 0
 

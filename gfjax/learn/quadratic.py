@@ -5,7 +5,7 @@ step policy meets is a set of curvatures λ with an amplitude each. Lanczos's me
 to a few dozen, and a step then takes microseconds whatever the size of the molecule.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -16,8 +16,8 @@ from gfjax._support.compiling import jit
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision, ratio
-from gfjax.batch import padding
 from gfjax.flow.directions import Direction, Gradient, Preconditioned
+from gfjax.flow.size_classes import padded_alike
 from gfjax.flow.solve import prepared, solve
 from gfjax.manifold import Orbitals, Scalar, inner
 from gfjax.problem import Problem
@@ -102,14 +102,6 @@ def quadratic_models(
             )
         models.append(model)
     return models
-
-
-def padded_alike(problems: Sequence[Problem]) -> Iterator[Problem]:
-    """Each problem, padded so that all that can share a compiled program do."""
-    for problem in problems:
-        alike = [other for other in problems if padding.difference(problem, other) is None]
-        leaves = map(padding.padded, padding.arrays(problem), padding.common_shapes(alike))
-        yield padding.with_arrays(problem, list(leaves))
 
 
 @jit

@@ -15,13 +15,14 @@ import numpy as np
 
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.parameters import count, positive
-from gfjax.batch.many import stack
+from gfjax.batch.stacks import stack
 from gfjax.flow.learned import LearnedPolicy, NetworkPolicy
 from gfjax.flow.scheme import Flow
+from gfjax.flow.size_classes import padded_alike
 from gfjax.flow.solve import prepared, solve
 from gfjax.learn import training_folder
 from gfjax.learn.estimators import Iterate, Loss, log_energy_error, log_gradient_norm
-from gfjax.learn.quadratic import QuadraticModel, padded_alike, quadratic_models
+from gfjax.learn.quadratic import QuadraticModel, quadratic_models
 from gfjax.learn.updates import (
     LONGEST_RUN,
     Examples,

@@ -8,12 +8,11 @@ import numpy as np
 
 from gfjax._support.errors import InputError
 from gfjax.runs import storage
-from gfjax.runs.folder import Layout, read_csv, write_csv
+from gfjax.runs.folder import Layout, cut_short, is_written_after, read_csv, write_csv
 
 CHECKPOINT, POLICY, CURVE = "training.npz", "policy.npz", "curve.csv"
 LAYOUT = Layout("training", (CHECKPOINT,), (POLICY, CURVE))
-check_folder = LAYOUT.checked
-FORMAT = storage.Format("training checkpoint", 1)
+FORMAT = storage.Format("training checkpoint", 2)
 COLUMNS = ("update", "loss_change", "validation_cost", "validation_failures")
 
 
@@ -42,5 +41,14 @@ def write_checkpoint(
     write_csv(folder / CURVE, [COLUMNS, *rows])
 
 
+def is_training(folder: Path) -> bool:
+    return LAYOUT.holds(folder) or (folder / CURVE).is_file()
+
+
 def read_curve(folder: Path) -> dict[str, np.ndarray]:
-    return read_csv(folder / CURVE, COLUMNS, LAYOUT.job)
+    curve = read_csv(folder / CURVE, COLUMNS, LAYOUT.job)
+    if is_written_after(folder / CURVE, folder / CHECKPOINT):
+        _, saved = storage.read_arrays(folder / CHECKPOINT, FORMAT)
+        if len(curve["update"]) < len(saved.get("curve", ())):
+            raise cut_short(folder / CURVE, LAYOUT.job)
+    return curve

@@ -25,10 +25,21 @@ _WITH_RUNNING_MINIMUM = ("energy", "gradient_norm")
 def plot_convergence(
     solutions: "Solution | Mapping[Any, Solution]", reference: float | None = None
 ) -> "Figure":
-    """Energy error, gradient norm, orthogonality and dt by step, for one or `{label: solution}`.
+    """Energy error, gradient norm, orthogonality and dt by step.
 
-    The error is measured from `reference`, or else from the lowest energy that any run reached.
     The first two panels draw each iterate faintly, and the running minimum in full.
+
+    Args:
+        solutions: One solution, or a dict of them by label.
+        reference: The exact energy in Ha. By default, the lowest that any run reached.
+
+    Returns:
+        A Matplotlib figure, which a notebook shows and `savefig` writes.
+
+    Example:
+        >>> import gfjax
+        >>> solution = gfjax.solve(gfjax.gaussian_problem("H2", "3-21g", "hf"))
+        >>> gfjax.plot_convergence({"L-BFGS": solution}).savefig("h2.png")
     """
     labelled = solutions if isinstance(solutions, Mapping) else {"": solutions}
     histories = {str(label): _history_of(solution) for label, solution in labelled.items()}

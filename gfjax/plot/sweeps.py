@@ -3,7 +3,7 @@
 import math
 import os
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,26 +11,36 @@ import numpy as np
 from jaxtyping import Float
 
 from gfjax._support.errors import InputError
+from gfjax.plot import labels
 from gfjax.plot.convergence import new_figure, save_figure
+from gfjax.plot.labels import PARTS, distinct, varying
 from gfjax.sweeps.sweep_folder import SKIPPED, Sweep, load_sweep, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Settings = Mapping[str, Any]
-
 _COST = "gradients + Hessian products"
-_PARTS = ("mapping", "step", "direction")
+_COLOURS, _MARK = 10, "red"
 _STYLES = ("-", "--", ":", "-.")
 _MOST_PANELS = 12
 _MOST_LABELS = 60
 
 
 def plot_sweep(sweep: Sweep | str | os.PathLike[str]) -> "dict[str, Figure]":
-    """The figures of a sweep, or of its folder, by name.
+    """The figures of a sweep. Cost is gradients plus Hessian products, and GF-EX is marked.
 
-    They are "convergence", "costs", "profiles" and, if a kind of flow has two parameters that
-    vary, "parameters".
+    Args:
+        sweep: What `sweep` returned, or its folder.
+
+    Returns:
+        Matplotlib figures by name: "convergence", "costs", "profiles" and, if a kind of flow has
+        two parameters that vary, "parameters".
+
+    Example:
+        >>> import gfjax
+        >>> config = {"molecule": "H2", "problem": {"basis": "3-21g", "xc": "hf"}}
+        >>> list(gfjax.plot_sweep(gfjax.sweep(config, "h2", overwrite=True)))
+        ['convergence', 'costs', 'profiles']
     """
     grid = _Grid(sweep if isinstance(sweep, Sweep) else load_sweep(sweep))
     figures = {
@@ -72,8 +82,8 @@ class _Grid:
         if all(row["steps"] is None for row in rows):
             raise InputError(f"No task in '{sweep.folder}' has been solved; resume the sweep.")
         columns = sweep._columns
-        self.flows, flow_of = _distinct(rows, columns["flow"])
-        self.problems, problem_of = _distinct(rows, columns["problem"] + columns["solver"])
+        self.flows, flow_of = distinct(rows, columns["flow"])
+        self.problems, problem_of = distinct(rows, columns["problem"] + columns["solver"])
         self.rows = dict(zip(zip(flow_of, problem_of, strict=True), rows, strict=True))
         self.costs = np.full((len(self.flows), len(self.problems)), np.inf)
         for place, row in self.rows.items():
@@ -84,10 +94,13 @@ class _Grid:
         # A family is the flows whose parts have the same names.
         self.families: dict[tuple[Any, ...], list[int]] = {}
         for index, flow in enumerate(self.flows):
-            self.families.setdefault(tuple(map(flow.get, _PARTS)), []).append(index)
-        self.mappings = list(dict.fromkeys(family[0] for family in self.families))
+            self.families.setdefault(tuple(map(flow.get, PARTS)), []).append(index)
         self.rules = list(dict.fromkeys(family[1:] for family in self.families))
-        self.named_parts = [*_PARTS[:2], *_varying(self.flows, _PARTS[2:])]
+        self.gf_ex = [index for index, flow in enumerate(self.flows) if labels.is_gf_ex(flow)]
+        named = [index for index, flow in enumerate(self.flows) if labels.own_name(flow)]
+        best = map(self.best, self.families.values())
+        self.featured = sorted({*best, *self.gf_ex, *(named if len(named) <= _COLOURS else ())})
+        self.caption = _text(labels.shared_settings(self.problems))
 
     def best(self, members: Sequence[int]) -> int:
         """The flow that fails least often and, among those, has the least geometric mean cost."""
@@ -100,42 +113,37 @@ class _Grid:
 
     def parameters(self, flow: int) -> list[str]:
         """Those that vary within the flow's family."""
-        family = self.families[tuple(map(self.flows[flow].get, _PARTS))]
-        return _varying([self.flows[member] for member in family], list(self.flows[flow]))
+        family = self.families[tuple(map(self.flows[flow].get, PARTS))]
+        names = [name for name in self.flows[flow] if name not in ("flow", "scheme")]
+        return varying([self.flows[member] for member in family], names)
 
     def flow_label(self, flow: int) -> str:
-        settings = self.flows[flow]
-        if settings.get("scheme"):
-            return _text(settings["scheme"])
-        names = ", ".join(str(settings.get(part)) for part in self.named_parts)
-        return _text(f"{names}  {_pairs(settings, self.parameters(flow))}".strip())
+        return _text(labels.flow_label(self.flows[flow], self.parameters(flow)))
 
     def problem_labels(self) -> list[str]:
-        always = ("molecule", "frame", "formula", "discretisation")
-        others = [name for name in self.problems[0] if name not in always]
-        needed: list[str] = []  # to tell the problems of one geometry apart
-        for name in others:
-            fewer = _distinct(self.problems, [*always[:3], *needed])[0]
-            if len(_distinct(self.problems, [*always[:3], *needed, name])[0]) > len(fewer):
-                needed.append(name)
-        labels = []
-        for each in self.problems:
-            name = os.path.basename(str(each.get("molecule")))[-30:]
-            if sum(name == os.path.basename(str(p.get("molecule"))) for p in self.problems) > 1:
-                name = str(each.get("molecule"))[-30:]
-            if each.get("frame") is not None:
-                name += f" {each['frame']} ({each.get('formula')})"
-            labels.append(_text(f"{name} {_pairs(each, needed)}".strip()))
-        return labels
+        return list(map(_text, labels.problem_labels(self.problems)))
+
+    def line(self, flow: int) -> dict[str, Any]:
+        """A colour for each featured flow or, if those are many, for each mapping."""
+        if flow in self.gf_ex:
+            return {"color": "black", "linewidth": 2.4, "zorder": 3}
+        family = tuple(map(self.flows[flow].get, PARTS))
+        others = [each for each in self.featured if each not in self.gf_ex]
+        if len(others) <= _COLOURS:
+            kin = [each for each in (flow, *self.families[family]) if each in others]
+            return {"color": f"C{others.index(kin[0])}" if kin else "grey", "linewidth": 1.5}
+        mappings = list(dict.fromkeys(each[0] for each in self.families))
+        style = _STYLES[self.rules.index(family[1:]) % len(_STYLES)]
+        return {"color": f"C{mappings.index(family[0])}", "linestyle": style, "linewidth": 1.5}
 
 
 def _convergence(grid: _Grid) -> "Figure":
     count = min(len(grid.problems), _MOST_PANELS)
-    figure, panels = _panels(count, 3.2, 2.6, below=0.3 + 0.08 * len(grid.families))
+    columns = 2 if count > 4 or count == 3 else 1
+    figure, panels = _panels(count, 3.2, 2.6, below=0.6 + 0.2 * len(grid.featured) / columns)
     lines = {}
     for problem, (panel, label) in enumerate(zip(panels, grid.problem_labels(), strict=False)):
-        for family, members in grid.families.items():
-            flow = grid.best(members)
+        for flow in grid.featured:
             if (row := grid.rows.get((flow, problem))) is None or row["steps"] is None:
                 continue
             history = grid.sweep.history(row["key"])
@@ -143,9 +151,7 @@ def _convergence(grid: _Grid) -> "Figure":
             lines[grid.flow_label(flow)] = panel.plot(
                 cost,
                 np.fmin.accumulate(np.maximum(history["gradient_norm"], 1e-17)),
-                color=f"C{grid.mappings.index(family[0])}",
-                linestyle=_STYLES[grid.rules.index(family[1:]) % len(_STYLES)],
-                linewidth=1.2,
+                **grid.line(flow),
                 marker="o",
                 markersize=3,
                 markevery=[-1],
@@ -157,10 +163,10 @@ def _convergence(grid: _Grid) -> "Figure":
         panel.set_xlabel(_COST, fontsize="small")
         panel.grid(alpha=0.25)
     first = f", on the first {count} problems" if count < len(grid.problems) else ""
-    figure.suptitle(f"Each kind of flow at its best parameters{first}", fontsize="medium")
+    _title(figure, f"Each kind of flow at its best parameters{first}", grid)
     figure.supylabel("least gradient norm so far", fontsize="medium")
     style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
-    figure.legend(lines.values(), lines, ncols=min(count, 3), **style)
+    figure.legend(lines.values(), lines, ncols=columns, **style)
     return figure
 
 
@@ -172,26 +178,21 @@ def _profiles(grid: _Grid) -> "Figure":
     fractions = np.arange(len(grid.problems) + 1) / len(grid.problems)
     for panel, rule in zip(panels, rules, strict=True):
         for family, members in grid.families.items():
-            best = grid.best(members)
             for flow in members if family[1:] == rule else ():
                 ratios = np.sort(grid.ratios[flow][np.isfinite(grid.ratios[flow])])
                 heights = fractions[: len(ratios) + 1]
-                bold = {"linewidth": 2, "label": grid.flow_label(flow)}
-                panel.step(
-                    [0.9, *ratios, end],
-                    [*heights, heights[-1]],
-                    where="post",
-                    color=f"C{grid.mappings.index(family[0])}",
-                    **(bold if flow == best else {"linewidth": 0.8, "alpha": 0.3}),
-                )
+                faint = {"linewidth": 0.8, "alpha": 0.3}
+                style = {"label": grid.flow_label(flow)} if flow in grid.featured else faint
+                steps = [0.9, *ratios, end], [*heights, heights[-1]]
+                panel.step(*steps, where="post", **(grid.line(flow) | style))
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter("{x:g}")
         panel.set(xlim=(0.9, end), ylim=(-0.02, 1.02), xlabel="cost over that of the best flow")
-        panel.set_title(_text(", ".join(map(str, rule))), fontsize="medium")
+        panel.set_title(_text(labels.family_label((None, *rule))), fontsize="medium")
         panel.grid(alpha=0.25)
         panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False, fontsize=8)
     figure.supylabel("share of problems solved within that cost", fontsize="medium")
-    figure.suptitle("Bold: best parameters; faint: the others", fontsize="medium")
+    _title(figure, "Bold: best parameters; faint: the others", grid)
     return figure
 
 
@@ -202,12 +203,14 @@ def _costs(grid: _Grid) -> "Figure":
         for family, members in grid.families.items()
         for flow in (members if family[1:] == rule else ())
     ]
+    names = [grid.flow_label(flow) for flow in order]
     height, width = (min(size, _MOST_LABELS) for size in grid.costs.shape)
-    figure = new_figure(5.5 + 0.5 * width, 2.6 + 0.21 * height)
+    figure = new_figure(2.5 + 0.065 * max(map(len, names)) + 0.5 * max(width, 5), 3 + 0.21 * height)
     panel = figure.subplots()
-    labels = [grid.flow_label(flow) for flow in order]
-    image = _heat_map(panel, grid.costs[order], labels, grid.problem_labels(), grid.costs)
-    panel.set_title("× did not converge, or has not run", fontsize="small", loc="right")
+    image = _heat_map(panel, grid.costs[order], names, grid.problem_labels(), grid.costs)
+    for flow in grid.gf_ex:
+        _mark(panel, -0.5, order.index(flow), len(grid.problems))
+    _title(figure, "Cost of each flow; × did not converge, or has not run", grid)
     figure.colorbar(image, label=_COST, aspect=30)
     return figure
 
@@ -223,18 +226,34 @@ def _parameters(grid: _Grid) -> "Figure | None":
     for panel, members in zip(panels, families, strict=True):
         flows = [grid.flows[member] for member in members]
         first, *rest = grid.parameters(members[0])
-        (xs, x_of), (ys, y_of) = _distinct(flows, [first]), _distinct(flows, rest)
+        (xs, x_of), (ys, y_of) = distinct(flows, [first]), distinct(flows, rest)
         values = np.full((len(ys), len(xs)), np.inf)
         values[y_of, x_of] = means[members]
-        labels = ([_text(_pairs(each, list(each))) or "default" for each in a] for a in (ys, xs))
-        image = _heat_map(panel, values, next(labels), next(labels), means[sum(families, [])])
-        names = ", ".join(str(flows[0].get(part)) for part in grid.named_parts)
-        panel.set_title(_text(names), fontsize="small")
+        ticks = ([_text(labels.pairs(x, list(x))) or "default" for x in a] for a in (ys, xs))
+        image = _heat_map(panel, values, next(ticks), next(ticks), means[sum(families, [])])
+        for place in (members.index(flow) for flow in grid.gf_ex if flow in members):
+            _mark(panel, x_of[place] - 0.5, y_of[place], 1)
+            name = {"ha": "center", "va": "top", "size": 7, "color": "white", "weight": "bold"}
+            panel.text(x_of[place], y_of[place] - 0.42, "GF-EX", backgroundcolor=_MARK, **name)
+        family = labels.family_label(tuple(map(flows[0].get, PARTS)))
+        panel.set_title(_text(family, 40), fontsize="small")
     figure.colorbar(image, ax=panels, label=_COST, aspect=30)
-    figure.suptitle(
-        "Geometric mean over the problems\n× failed on one that another flow solved", fontsize=9
-    )
+    _title(figure, "Geometric mean over the problems; × failed on one that another solved", grid)
     return figure
+
+
+def _title(figure: "Figure", title: str, grid: _Grid) -> None:
+    width = int(12 * figure.get_figwidth())
+    lines = [textwrap.fill(line, width) for line in (title, grid.caption) if line]
+    figure.suptitle("\n".join(lines), fontsize=9)
+
+
+def _mark(panel: Any, left: float, row: int, width: int) -> None:
+    """A frame round the cells of GF-EX."""
+    from matplotlib.patches import Rectangle
+
+    style: dict[str, Any] = {"fill": False, "color": _MARK, "linewidth": 2, "clip_on": False}
+    panel.add_patch(Rectangle((left, row - 0.5), width, 1, **style))
 
 
 def _heat_map(
@@ -250,9 +269,9 @@ def _heat_map(
     norm = LogNorm(known.min(), 1.01 * known.max()) if known.size else LogNorm(1, 10)
     image = panel.imshow(np.ma.masked_invalid(values), norm=norm, cmap="viridis_r", aspect="auto")
     slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    for axis, labels, style in ((panel.yaxis, rows, {}), (panel.xaxis, columns, slanted)):
-        stride = math.ceil(len(labels) / _MOST_LABELS)
-        axis.set_ticks(range(0, len(labels), stride), labels[::stride], fontsize=8, **style)
+    for axis, ticks, style in ((panel.yaxis, rows, {}), (panel.xaxis, columns, slanted)):
+        stride = math.ceil(len(ticks) / _MOST_LABELS)
+        axis.set_ticks(range(0, len(ticks), stride), ticks[::stride], fontsize=8, **style)
     if max(values.shape) <= _MOST_LABELS:
         for (y, x), value in np.ndenumerate(values):
             text = f"{value:.0f}" if np.isfinite(value) else "×"
@@ -270,25 +289,6 @@ def _panels(
     return figure, [figure.add_subplot(down, across, n + 1) for n in range(count)]
 
 
-def _distinct(rows: Sequence[Settings], names: Sequence[str]) -> tuple[list[Settings], list[int]]:
-    """The different values that the rows have under these names, and which one each row has."""
-    seen: dict[tuple[Any, ...], int] = {}
-    indices = [seen.setdefault(tuple(map(row.get, names)), len(seen)) for row in rows]
-    return [dict(zip(names, values, strict=True)) for values in seen], indices
-
-
-def _varying(rows: Sequence[Settings], names: Sequence[str]) -> list[str]:
-    return [name for name in names if len({row.get(name) for row in rows}) > 1]
-
-
-def _pairs(settings: Settings, names: Sequence[str]) -> str:
-    def pair(name: str, value: Any) -> str:
-        part, _, rest = name.partition("_")
-        shown = f"{value:.4g}" if isinstance(value, float) else value
-        return f"{rest if part in _PARTS and rest else name}={shown}"
-
-    return " ".join(pair(name, settings[name]) for name in names if settings[name] is not None)
-
-
-def _text(label: str) -> str:
-    return printable(label).replace("$", r"\$")  # or matplotlib would read it as mathematics
+def _text(label: str, width: int | None = None) -> str:
+    text = printable(label).replace("$", r"\$")  # or matplotlib would read it as mathematics
+    return text if width is None else textwrap.fill(text, width)

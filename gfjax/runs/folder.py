@@ -110,6 +110,11 @@ def read_csv(path: Path, columns: Sequence[str], job: str) -> dict[str, np.ndarr
     raise cut_short(path, job)
 
 
+def is_written_after(path: Path, checkpoint: Path) -> bool:
+    """If so, the file must be as long as the checkpoint says. A job under way writes it second."""
+    return checkpoint.is_file() and checkpoint.stat().st_mtime <= path.stat().st_mtime
+
+
 def cut_short(path: Path, job: str) -> InputError:
     return InputError(f"'{path}' is damaged or cut short; resuming the {job} writes it again.")
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from gfjax.runs import storage
-from gfjax.runs.folder import Layout, cut_short, read_csv, write_csv
+from gfjax.runs.folder import Layout, cut_short, is_written_after, read_csv, write_csv
 
 CHECKPOINT, HISTORY, RESULT = "checkpoint.npz", "history.csv", "result.json"
 LAYOUT = Layout("run", (CHECKPOINT,), (RESULT, HISTORY))
 RESULT_FORMAT = storage.Format("result", 1)
-FILES, check_folder = (RESULT, HISTORY, CHECKPOINT), LAYOUT.checked
+check_folder = LAYOUT.checked
 
 
 def write_history(folder: Path, columns: Mapping[str, np.ndarray]) -> None:
@@ -33,9 +33,8 @@ def _steps_saved(folder: Path) -> int:
     """How far the history must reach. Only this shows a cut at the end of a line."""
     if os.path.isfile(folder / RESULT):
         steps = storage.read_json(folder / RESULT, RESULT_FORMAT).get("steps")
-    else:  # a run under way writes its checkpoint just before its history
-        checkpoint, history = folder / CHECKPOINT, folder / HISTORY
-        if not checkpoint.is_file() or checkpoint.stat().st_mtime > history.stat().st_mtime:
-            return 0
-        steps = storage.peek_header(checkpoint).get("steps")
+    elif is_written_after(folder / HISTORY, folder / CHECKPOINT):
+        steps = storage.peek_header(folder / CHECKPOINT).get("steps")
+    else:
+        return 0
     return steps if isinstance(steps, int) else 0

@@ -3,7 +3,6 @@
 import contextlib
 import fcntl
 import functools
-import glob
 import importlib.metadata
 import json
 import math
@@ -142,12 +141,6 @@ def partial_pattern(pattern: str) -> str:
     return str(Path(pattern).with_name(f".{Path(pattern).name}.*.partial"))
 
 
-def remove_partial_writes(path: Path) -> None:
-    """Clear what killed writers of `path` left behind. Hold the folder's lock."""
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
-        partial.unlink(missing_ok=True)
-
-
 def require_writable(folder: Path) -> None:
     """Refuse a folder that cannot be made or written to, without making it."""
     try:
@@ -160,11 +153,18 @@ def require_writable(folder: Path) -> None:
         raise _unwritable(folder, error) from None
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and keep other runs out of it. The lock dies with its process."""
+    make_folder(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         lock = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         raise _unwritable(folder, error) from None

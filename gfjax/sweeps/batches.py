@@ -1,34 +1,33 @@
-"""Which tasks run together under `vmap`, and which problems share a compiled program."""
+"""Which tasks run together under `vmap`."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
+from gfjax._support import padding
 from gfjax._support.memory import GB
-from gfjax.batch import padding
-from gfjax.batch.padding import Shape
+from gfjax._support.padding import Shape
+from gfjax.flow.size_classes import shared_shapes
 from gfjax.sweeps.plan import Task
 from gfjax.sweeps.work import Batch, Survey
 
 # A batch is saved when its slowest member ends, so a wide one wastes work and risks more of it.
 _WIDEST = 8
 _MOST_BATCH_BYTES = 2 * GB
-_MOST_PADDING = 2.0
-_FREE_BYTES = 1e6  # below this size, compiling costs more than any padding
 
 
 def in_batches(tasks: Sequence[Task], surveys: Mapping[str, Survey]) -> list[Batch]:
-    """Bucket by bucket and problem by problem, so that few of either need be kept at a time."""
-    by_case: dict[str, dict[tuple[int, int, bool], list[Task]]] = {key: {} for key in surveys}
+    """Problem by problem, so that few need be kept at a time."""
+    by_case: dict[str, dict[object, list[Task]]] = {key: {} for key in surveys}
     kinds = _flow_kinds(tasks)
     for task in tasks:
-        kind = kinds[task.method.key], task.solver["max_steps"], task.solver["stable"]
-        by_case[task.case.key].setdefault(kind, []).append(task)
+        options = frozenset(item for item in task.solver.items() if item[0] != "tol")
+        by_case[task.case.key].setdefault((kinds[task.method.key], options), []).append(task)
+    shared = shared_shapes([survey.size for survey in surveys.values()])
     return [
         batch
-        for keys, shapes in _buckets(surveys)
-        for key in keys
+        for (key, survey), shapes in zip(surveys.items(), shared, strict=True)
         for alike in by_case[key].values()
-        for batch in _split(alike, shapes, surveys[key])
+        for batch in _split(alike, shapes, survey)
     ]
 
 
@@ -43,25 +42,6 @@ def _flow_kinds(tasks: Sequence[Task]) -> dict[str, int]:
     return kinds
 
 
-def _buckets(surveys: Mapping[str, Survey]) -> list[tuple[list[str], list[Shape]]]:
-    """Largest first, each problem joins the latest bucket that does not pad it too much."""
-    buckets: list[tuple[list[str], list[Shape]]] = []
-    for key in sorted(surveys, key=lambda key: (-_bytes(surveys[key].shapes), key)):
-        own = surveys[key]
-        for keys, shapes in reversed(buckets):
-            if surveys[keys[0]].kind == own.kind:
-                pairs = zip(shapes, own.shapes, strict=True)
-                common = [tuple(map(max, a, b)) for a, b in pairs]
-                room = min(_MOST_PADDING * _bytes(own.shapes), own.memory_limit / 8)
-                if common == own.shapes or _bytes(common) <= max(room, _FREE_BYTES):
-                    keys.append(key)
-                    shapes[:] = common
-                    break
-        else:
-            buckets.append(([key], list(own.shapes)))
-    return buckets
-
-
 def _split(tasks: list[Task], shapes: list[Shape], survey: Survey) -> Iterator[Batch]:
     """Into batches of one width, which compile once."""
     # A rough bound: a Hessian product keeps intermediates like the problem's own arrays, and
@@ -70,6 +50,8 @@ def _split(tasks: list[Task], shapes: list[Shape], survey: Survey) -> Iterator[B
     each = 4 * _bytes(shapes) + 200 * _bytes([survey.orbitals]) + 2 * _bytes([history])
     room = min(_MOST_BATCH_BYTES, survey.memory_limit / 4)
     widest = max(1, min(_WIDEST, int(room / each)))
+    if tasks[0].solver.get("search"):  # which chooses its starts on the host
+        widest = 1
     width = math.ceil(len(tasks) / math.ceil(len(tasks) / widest))
     for start in range(0, len(tasks), width):
         yield Batch(tasks[start : start + width], shapes, width)

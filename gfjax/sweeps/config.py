@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,20 +37,23 @@ class Config:
     solvers: list[Table]
 
 
-def read_sweep_config(source: Source) -> Config:
-    """From a TOML file, or from the same content as a dict."""
+def read_sweep_config(source: Source, given: Collection[str] = ()) -> Config:
+    """From a TOML file, or from the same content as a dict.
+
+    The config need name no "problems" or no "flows" if those are `given` as objects.
+    """
     if isinstance(source, Mapping):
         home = Path.cwd()
         checker = Checker(SWEEP, True, lambda path: str(home / os.path.expanduser(path)))
         table = checker.table(_as_toml(source), SWEEP)
         if "scheme" in table and (parts := [name for name in FLOW_TABLES if name in table]):
             raise InputError(f"Both scheme and [{parts[0]}] choose the flow; keep one of them.")
-        return _spelt_out(table, home)
+        return _spelt_out(table, home, given)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The config is a {type(source).__name__}; give a TOML file or a dict.")
     table = read_config(source, SWEEP, lists=True)
     try:
-        return _spelt_out(table, Path(os.path.expanduser(source)).parent.absolute())
+        return _spelt_out(table, Path(os.path.expanduser(source)).parent.absolute(), given)
     except InputError as error:
         raise InputError(f"{os.fspath(source)}: {error}") from None
 
@@ -60,11 +63,12 @@ def require_few(count: int) -> None:
         raise InputError(f"The sweep has over {MOST_TASKS:,} tasks; split it into several.")
 
 
-def _spelt_out(table: Table, home: Path) -> Config:
+def _spelt_out(table: Table, home: Path, given: Collection[str]) -> Config:
     if isinstance(table.get("output"), list):
         raise InputError("output is a list; give one folder.")
     problems = []
-    for settings in _variants(table.get("problem", {})):
+    has_problems = "problems" not in given or {"molecule", "problem"} & table.keys()
+    for settings in _variants(table.get("problem", {})) if has_problems else ():
         if "molecule" in settings:
             molecules = [locate_molecule(home, settings.pop("molecule"))]
         elif "molecule" in table:
@@ -77,7 +81,8 @@ def _spelt_out(table: Table, home: Path) -> Config:
     tables = tables if isinstance(tables, list) else [tables]
     if "molecule" in table and all("molecule" in each for each in tables):
         raise InputError("Every [problem] names its own molecule; drop the one at the top.")
-    flows = _variants({name: table[name] for name in ("scheme", *FLOW_TABLES) if name in table})
+    parts = {name: table[name] for name in ("scheme", *FLOW_TABLES) if name in table}
+    flows = _variants(parts) if parts or "flows" not in given else []
     solvers = _variants(table.get("solver", {}))
     require_few(len(problems) * len(flows) * len(solvers))
     return Config(home, table.get("output"), problems, flows, solvers)

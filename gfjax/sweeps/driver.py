@@ -5,18 +5,19 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import gfjax
 from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError
-from gfjax.runs import storage
+from gfjax.flow.scheme import Flow
+from gfjax.problem import Problem
 from gfjax.runs.schema import Table
 from gfjax.sweeps import sweep_folder
 from gfjax.sweeps.batches import in_batches
 from gfjax.sweeps.config import Source, read_sweep_config
 from gfjax.sweeps.plan import Task, plan
-from gfjax.sweeps.sweep_folder import ERROR, SKIPPED, History, Sweep
+from gfjax.sweeps.sweep_folder import ERROR, LAYOUT, SKIPPED, History, Sweep
 from gfjax.sweeps.work import Batch, Survey, solve_batch, survey
 from gfjax.sweeps.workers import Map, workers
 
@@ -26,40 +27,64 @@ Finished = list[tuple[Task, Table, History]]
 
 
 def sweep(
-    config: Source,
+    config: Source | None = None,
     output: str | os.PathLike[str] | None = None,
     *,
+    flows: Mapping[str, Flow] | None = None,
+    problems: Mapping[str, Problem] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Sweep:
-    """Solve every combination that `config` lists: a TOML file, or its content as a dict.
+    """Solve every problem with every flow, and save each result as it comes.
 
-    Results are saved in the folder `output`, by default the config's. `resume` keeps those that it
-    holds and solves the rest. `scheduler` is the address of a Dask scheduler whose workers do the
-    work. A task that fails gets a status, and the sweep warns.
+    Args:
+        config: A TOML file or its content as a dict: a run's config, with a list for any value.
+            With `flows` it needs no flow, and with `problems` no molecule.
+        output: The folder for the results, by default the config's.
+        flows: Flows by label, beside any that the config lists. Their parts may be your own.
+        problems: Problems of any kind by label, beside any that the config lists.
+        resume: Keep the results in the folder, and solve the rest. A result is kept only while its
+            settings, files, numbers and code are the same.
+        overwrite: Discard the sweep in the folder.
+        scheduler: The address of a Dask scheduler whose workers do the work.
+        progress: Print a line for each batch to standard error.
+
+    Returns:
+        The results, with `rows`, `history(key)`, `converged` and `folder`. A task that fails gets
+        a status, and the sweep warns.
+
+    Example:
+        >>> import gfjax
+        >>> flows = {f"dt = {dt}": gfjax.Flow(step=gfjax.Fixed(dt)) for dt in (0.2, 0.3)}
+        >>> problems = {"H2": gfjax.gaussian_problem("H2", "3-21g", "hf")}
+        >>> result = gfjax.sweep(output="steps", flows=flows, problems=problems, overwrite=True)
+        >>> [(row["flow"], row["status"]) for row in result.rows]
+        [('dt = 0.2', 'converged'), ('dt = 0.3', 'converged')]
     """
-    settings = read_sweep_config(config)
+    if config is None and problems is None:
+        raise InputError("There is nothing to solve; give a config with molecules, or problems.")
+    given = [name for name, x in {"flows": flows, "problems": problems}.items() if x is not None]
+    settings = read_sweep_config({} if config is None else config, given)
     output = settings.output if output is None else output
     if output is None or not os.fspath(output).strip():
         raise InputError('A sweep needs a folder; give --output DIR, or output = "..." at the top.')
-    folder = Path(os.path.expanduser(output))
-    sweep_folder.check_folder(folder, resume, overwrite)
-    tasks = plan(settings)
+    folder = LAYOUT.checked(output, resume, overwrite)
+    assert folder is not None
+    tasks = plan(settings, flows, problems)
     stored = [task.stored for task in tasks]
     with contextlib.ExitStack() as stack:
         if existed := folder.is_dir():  # building the problems can take minutes, so look first
-            stack.enter_context(storage.locked(folder))
+            stack.enter_context(LAYOUT.opened(folder, resume, overwrite))
         outcomes = _earlier_outcomes(folder, tasks) if resume else {}
         todo = [t for t in tasks if t.method.flow is not None and t.key not in outcomes]
         meter = _Meter(len(outcomes), len(outcomes) + len(todo), progress)
         run = stack.enter_context(workers(scheduler if todo else None))
         surveys = _survey(todo, run, meter)
 
-        if not existed:
-            stack.enter_context(storage.locked(folder))
-        sweep_folder.check_folder(folder, resume, overwrite)  # a rival may have just ended
+        if not existed:  # and bad input leaves no folder behind
+            stack.enter_context(LAYOUT.opened(folder, resume, overwrite))
         sweep_folder.begin(folder, stored, overwrite, has_work=bool(todo))
         next_table = 0.0
         try:
@@ -81,13 +106,10 @@ def sweep(
 def _earlier_outcomes(folder: Path, tasks: Sequence[Task]) -> dict[str, Table]:
     """Errors are left out, to be tried again: they come from the machine, not the settings."""
     keys = sweep_folder.stored_keys(folder)
-    if not keys and not sweep_folder.is_sweep(folder):
-        message = f"'{folder}' holds no sweep, so this one starts from the beginning."
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
     if others := keys - {task.key for task in tasks}:
         message = (
-            f"{len(others)} stored results are of settings that the config no longer has. They "
-            "are kept, and left out of the table."
+            f"{len(others)} stored results are of settings, files or code that have since changed. "
+            "They are kept, and left out of the table."
         )
         warnings.warn(message, GfjaxWarning, stacklevel=3)
     found = {key: sweep_folder.read_outcome(folder, key) for key in sorted(keys - others)}
@@ -145,16 +167,11 @@ def _solve(
             yield [_failure(task, error)]
     built = {key: found for key, found in surveys.items() if isinstance(found, Survey)}
     batches = in_batches([task for task in tasks if task.case.key in built], built)
-    while batches:
-        alone = []  # the members of a batch that raised, so that one spoils no other
-        for batch, results in run(solve_batch, batches):
-            if not isinstance(results, Exception):
-                yield [(task, *result) for task, result in zip(batch.tasks, results, strict=True)]
-            elif batch.width == 1:
-                yield [_failure(batch.tasks[0], results)]
-            else:
-                alone += [Batch([task], batch.shapes, 1) for task in batch.tasks]
-        batches = alone
+    for batch, results in run(solve_batch, batches, Batch.members):
+        if isinstance(results, Exception):
+            yield [_failure(batch.tasks[0], results)]
+        else:
+            yield [(task, *result) for task, result in zip(batch.tasks, results, strict=True)]
 
 
 def _failure(task: Task, error: Exception) -> tuple[Task, Table, History]:

@@ -6,42 +6,49 @@ import itertools
 import json
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
-from ase.formula import Formula
 
 from gfjax._support.errors import GfjaxWarning, InputError
-from gfjax.dft.gaussian.settings import make_mole
-from gfjax.dft.xc import resolve_functional
+from gfjax._support.facts import Facts
+from gfjax._support.fingerprint import fingerprint
+from gfjax._support.held import TRUNCATION, HeldFile
+from gfjax._support.trees import is_traced
+from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.policies import Backtracking
 from gfjax.flow.scheme import Flow
-from gfjax.flow.solve import MAX_STEPS
+from gfjax.flow.solve import MAX_STEPS, _is_stack, prepared
 from gfjax.geometry import load_frames, load_molecule
-from gfjax.geometry.molecule import Molecule, electrons_by_spin, is_unrestricted
+from gfjax.geometry.molecule import Molecule
+from gfjax.problem import Problem
 from gfjax.runs.config import MOLECULE_KEYS, check_problem
-from gfjax.runs.discretisations import GAUSSIAN, discretisation_of
+from gfjax.runs.discretisations import discretisation_of
+from gfjax.runs.problems import check_quickly, self_contained
 from gfjax.runs.schema import Table
 from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES, make_flow, scheme_tables
 from gfjax.sweeps.config import Config, require_few
 
+_DESCRIBED = ("charge", "spin", "discretisation", "basis", "xc", "ecut", "spacing")
+
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """All that a worker needs to build a problem, with no file to read."""
+    """A problem, or all that a worker needs to build it with no file to read."""
 
     key: str
-    molecule: Molecule
-    settings: Table  # for `make_problem`
+    source: Problem | tuple[Molecule, Table]  # the arguments of `make_problem`
+    is_float32: bool
     columns: Table
 
     @property
     def name(self) -> str:
-        frame = self.columns.get("frame")
-        return self.columns["molecule"] + ("" if frame is None else f", frame {frame}")
+        name, frame = self.columns.get("problem"), self.columns.get("frame")
+        return (name or self.columns["molecule"]) + ("" if frame is None else f", frame {frame}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,18 +73,24 @@ class Task:
         return {"key": self.key, **sections, "solver": self.solver, **skipped}
 
 
-def plan(config: Config) -> list[Task]:
-    """The tasks, in the config's order. Reads every file, and makes the checks that are quick."""
+def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
+    """The config's tasks in order, then the objects'. Reads every file, and makes quick checks."""
     methods = [_method(table, config.home) for table in config.flows]
+    methods += itertools.starmap(_given_method, _labelled(flows, "flows", Flow))
     if all(method.flow is None for method in methods):
         raise InputError(methods[0].refusal)
     cases = [case for pair in config.problems for case in _cases(*pair, config.home)]
+    cases += itertools.starmap(_given_case, _labelled(problems, "problems", Problem))
     count = len(cases) * len(methods) * len(config.solvers)
     require_few(count)
     tasks: dict[str, Task] = {}
     for case, method, given in itertools.product(cases, methods, config.solvers):
-        tol = 1e-3 if case.settings.get("float32") else 1e-6
+        tol = 1e-3 if case.is_float32 else 1e-6
         solver = {"tol": tol, "max_steps": MAX_STEPS, "stable": False} | given
+        if not solver.get("search", True):
+            del solver["search"]  # so that the key is that of a sweep that does not mention it
+        elif solver.get("search"):
+            solver["stable"] = True  # as every start of a search is
         key = digest([case.key, method.key, solver])
         tasks.setdefault(key, Task(key, case, method, solver))
     if len(tasks) < count:
@@ -95,7 +108,9 @@ def digest(settings: Any) -> str:
 def _cases(source: str, table: Table, home: Path) -> Iterator[Case]:
     check_problem(table)
     reading = {key: table[key] for key in MOLECULE_KEYS if key in table}
-    settings = {key: value for key, value in table.items() if key not in reading}
+    settings = self_contained({key: x for key, x in table.items() if key not in reading})
+    identity = jax.tree.map(_by_content, settings)
+    shown = {key: _setting_shown(value, home) for key, value in settings.items()}
     name = _shown(source, home)
     frames: dict[int | None, Molecule]
     try:
@@ -107,45 +122,46 @@ def _cases(source: str, table: Table, home: Path) -> Iterator[Case]:
     except InputError as error:
         raise InputError(error if source in str(error) else f"{name}: {error}") from None
     for frame, molecule in frames.items():
-        atoms = zip(molecule.symbols, molecule.ghosts, strict=True)
         columns = {
             "molecule": name,
             "frame": frame,
-            "formula": Formula.from_list([s for s, ghost in atoms if not ghost]).format("hill"),
+            "formula": molecule.formula,
             "charge": molecule.charge,
             "spin": molecule.spin,
             **({"unit": reading["unit"]} if "unit" in reading else {}),
             "discretisation": discretisation_of(settings).name,
-            **_flattened(settings),
+            **_flattened(shown),
         }
-        key = digest([os.path.basename(source), frame, _geometry(molecule), settings])
-        case = Case(key, molecule, settings, columns)
+        case = Case("", (molecule, settings), bool(settings.get("float32")), columns)
         try:
-            _check_quickly(molecule, settings)
+            is_corrected = check_quickly(molecule, settings)
         except InputError as error:
             raise InputError(f"{case.name}: {error}") from None
-        yield case
+        # Where release 0.1.0 gave another number, its stored result must not be found.
+        revision = ["corrected"] if is_corrected else []
+        key = digest([os.path.basename(source), frame, _geometry(molecule), identity, *revision])
+        yield dataclasses.replace(case, key=key)
 
 
-def _check_quickly(molecule: Molecule, settings: Table) -> None:
-    """The common faults, found without the integrals. Building the problem finds the rest."""
-    xc = settings.get("xc", "pbe")
-    resolve_functional(xc)
-    is_unrestricted(settings.get("unrestricted"), molecule.spin or 0)
-    if discretisation_of(settings) is GAUSSIAN:
-        basis, ecp, pseudo = (
-            settings.get("basis", "def2-svp"),
-            *map(settings.get, ("ecp", "pseudo")),
-        )
-        with warnings.catch_warnings(action="ignore"):  # building it will give them
-            mole = make_mole(molecule, basis, xc, ecp, pseudo)
-        electrons_by_spin(int(mole.atom_charges().sum()), molecule.charge or 0, molecule.spin or 0)
+def _by_content(value: Any) -> Any:
+    """A file counts by what it holds, not by where it lies."""
+    if not isinstance(value, HeldFile):
+        return value
+    cut = TRUNCATION.search(value.name)
+    return {"sha256": value.digest, "cut": cut and cut[0]}
+
+
+def _setting_shown(value: Any, home: Path) -> Any:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {_setting_shown(entry, home)}" for key, entry in value.items())
+    return _shown(value.name, home) if isinstance(value, HeldFile) else value
 
 
 def _geometry(molecule: Molecule) -> list[Any]:
     lengths = [x for x in (molecule.positions, molecule.cell) if x is not None]
     rounded = [(np.round(x, 9) + 0.0).tolist() for x in lengths]  # + 0.0 turns -0.0 into 0.0
-    return [molecule.symbols, molecule.ghosts, molecule.charge, molecule.spin, rounded]
+    start = [] if molecule.moments is None else [molecule.moments]
+    return [molecule.symbols, molecule.ghosts, molecule.charge, molecule.spin, rounded, *start]
 
 
 def _method(table: Table, home: Path) -> Method:
@@ -171,6 +187,67 @@ def _method(table: Table, home: Path) -> Method:
             identity[name] = part | {key: _content(part[key]) for key in files}
     identity |= {} if scheme is None else {"scheme": os.path.basename(scheme)}
     return Method(digest(identity), flow, refusal, columns)
+
+
+def _labelled(given: Any, name: str, kind: type) -> Iterator[tuple[str, Any]]:
+    if given is None:
+        return
+    example = f'{name}={{"label": {kind.__name__.lower()}}}'
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"{name} is empty or no dict; give {example}.")
+    labels = [str(label) for label in given]
+    if len(set(labels)) < len(labels) or not all(map(str.strip, labels)):
+        raise InputError(f"A label in {name} is blank or repeated; give each a label of its own.")
+    for label, value in zip(labels, given.values(), strict=True):
+        if not isinstance(value, kind):
+            wrap = ", with a mapping, step policy or direction inside gfjax.Flow" * (kind is Flow)
+            raise InputError(
+                f"{name}[{label!r}] is a {type(value).__name__}; give {example}{wrap}."
+            )
+        if is_traced(value):
+            raise InputError(f"{name}[{label!r}] is traced; sweep outside jit, vmap and grad.")
+        yield label, value
+
+
+def _given_case(label: str, problem: Problem) -> Case:
+    try:
+        prepared(problem, None, None)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    settings = problem.describe() if isinstance(problem, KohnShamProblem) else {}
+    columns = {"problem": label} | {name: settings[name] for name in _DESCRIBED if name in settings}
+
+    def is_facts(node: Any) -> bool:
+        return isinstance(node, Facts)  # whose key is new with each build
+
+    content = jax.tree.map(lambda x: None if is_facts(x) else x, problem, is_leaf=is_facts)
+    key = digest([label, fingerprint([content, settings])])
+    return Case(key, problem, problem.initial_orbitals.dtype == np.float32, columns)
+
+
+def _given_method(label: str, flow: Flow) -> Method:
+    if _is_stack(flow):
+        raise InputError(f"flows[{label!r}] holds several values for one number; label each flow.")
+    columns: Table = {"flow": label}
+    parts = (flow.auxiliary, flow.step, flow.direction)
+    for (name, choice), part in zip(FLOW_TABLES.items(), parts, strict=True):
+        numbers: Table = {}
+        if type(part) is Backtracking:
+            part, numbers = part.policy, {"backtracking": _numbers(part)}
+        kind = type(part)
+        home = kind.__module__.partition(".")[0].replace("builtins", "types")
+        known = (key for key, x in choice.parts.items() if x.maker == f"{home}:{kind.__name__}")
+        columns[name] = next(known, kind.__name__)
+        columns |= _flattened(_numbers(part) | numbers, f"{name}_")
+    return Method(digest([label, fingerprint(flow)]), jax.device_get(flow), None, columns)
+
+
+def _numbers(part: Any) -> Table:
+    """The fields that fit in a cell of the table."""
+    fields = () if part is None else dataclasses.fields(part)
+    values = {field.name: getattr(part, field.name) for field in fields}
+    values |= {key: x.item() for key, x in values.items() if eqx.is_array(x) and x.ndim == 0}
+    return {key: x for key, x in values.items() if isinstance(x, str | int | float)}
 
 
 def _default_parts(flow: Flow | None) -> Table:

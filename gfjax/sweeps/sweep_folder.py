@@ -1,8 +1,7 @@
-"""The output folder of a sweep: its list of tasks, a file for each result, and the table."""
+"""The files of a sweep: its list of tasks, a file for each result, and the table."""
 
 import csv
 import dataclasses
-import io
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 
 from gfjax._support.errors import InputError
 from gfjax.runs import storage
+from gfjax.runs.folder import Layout, remove, write_csv
 from gfjax.runs.schema import Table
 
 TASKS, RESULTS, TABLE = "sweep.json", "results", "table.csv"
@@ -36,14 +36,20 @@ OUTCOME = (
 )
 PENDING, SKIPPED, ERROR = "pending", "skipped", "error"  # the statuses of a task with no solution
 _KEY = re.compile("[0-9a-f]{20}")
-_DERIVED = (TABLE, *(f"{name}.png" for name in FIGURES))
+_ANY_RESULT = f"{RESULTS}/{'[0-9a-f]' * 20}.npz"
+LAYOUT = Layout("sweep", (TASKS, _ANY_RESULT), (TABLE, *(f"{name}.png" for name in FIGURES)))
 
 History = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sweep:
-    """The results of a sweep. `pandas.DataFrame(sweep.rows)` is its table."""
+    """The results of a sweep, as `sweep` and `load_sweep` return them.
+
+    Attributes:
+        folder: Where they are stored.
+        rows: A dict for each task. `pandas.DataFrame(sweep.rows)` is the table.
+    """
 
     folder: Path
     rows: list[dict[str, Any]]
@@ -55,7 +61,22 @@ class Sweep:
         return all(row["converged"] or row["status"] == SKIPPED for row in self.rows)
 
     def history(self, key: str) -> History:
-        """The columns of `Solution.history` for the row with this key."""
+        """The history of one task.
+
+        Args:
+            key: The "key" of its row.
+
+        Returns:
+            The columns of `Solution.history`, by name.
+
+        Example:
+            >>> import gfjax
+            >>> config = {"molecule": "H2", "problem": {"basis": "3-21g", "xc": "hf"}}
+            >>> result = gfjax.sweep(config, "h2", overwrite=True)
+            >>> row = result.rows[0]
+            >>> len(result.history(row["key"])["energy"]) == row["steps"] + 1
+            True
+        """
         row = next((row for row in self.rows if row["key"] == key), None)
         if row is None:
             raise InputError(f"The sweep has no task {str(key)[:40]!r}; give the key of a row.")
@@ -70,7 +91,21 @@ class Sweep:
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
-    """The sweep in a folder, whether it has finished or not."""
+    """The sweep in a folder, whether it has finished or not.
+
+    Args:
+        folder: The `output` of a sweep.
+
+    Returns:
+        What `sweep` returns. A task that has not run has the status "pending".
+
+    Example:
+        >>> import gfjax
+        >>> config = {"molecule": "H2", "problem": {"basis": "3-21g", "xc": "hf"}}
+        >>> _ = gfjax.sweep(config, "h2", overwrite=True)
+        >>> gfjax.load_sweep("h2")
+        Sweep of 1 tasks: 1 converged
+    """
     path = Path(os.path.expanduser(folder))
     if not is_sweep(path):
         raise InputError(f"'{path}' holds no {TASKS}; give the output folder of a sweep.")
@@ -90,7 +125,7 @@ def tabulate(folder: Path, tasks: Sequence[Table], outcomes: Mapping[str, Table 
         section: list(dict.fromkeys(name for task in tasks for name in task[section]))
         for section in SECTIONS
     }
-    parts = ["scheme", "mapping", "step", "direction"]  # each stands with its parameters
+    parts = ["flow", "scheme", "mapping", "step", "direction"]  # each stands with its parameters
     rank = {part: index for index, part in enumerate(parts)}
     columns["flow"].sort(key=lambda name: rank.get(name.split("_")[0], len(parts)))
     rows = []
@@ -102,52 +137,19 @@ def tabulate(folder: Path, tasks: Sequence[Table], outcomes: Mapping[str, Table 
     return Sweep(folder, rows, columns)
 
 
-def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
-    """Refuse a folder that a sweep cannot use, or where it would destroy a result. Makes none."""
-    if resume and overwrite:
-        raise InputError("--resume keeps the earlier sweep and --overwrite discards it; give one.")
-    storage.require_writable(folder / RESULTS)
-    if clashes := [name for name in (TASKS, *_DERIVED) if (folder / name).is_dir()]:
-        raise InputError(f"'{folder / clashes[0]}' is a folder; choose another output folder.")
-    if overwrite:
-        return
-    if is_sweep(folder) or stored_keys(folder):
-        if not resume:
-            raise InputError(
-                f"'{folder}' already holds a sweep; continue it with --resume, discard it with "
-                "--overwrite, or choose another folder."
-            )
-        if is_sweep(folder):
-            storage.read_json(folder / TASKS, TASKS_FORMAT)  # it may be of a newer format
-    elif present := [name for name in _DERIVED if os.path.lexists(folder / name)]:
-        raise InputError(
-            f"'{folder}' already holds {present[0]}, and no sweep to resume; replace it with "
-            "--overwrite, or choose another folder."
-        )
-
-
 def begin(folder: Path, tasks: list[Table], overwrite: bool, has_work: bool) -> None:
     """Write the list of tasks, and clear what would be out of date. Hold the folder's lock."""
-    is_idle = is_sweep(folder) and not (overwrite or has_work)
-    if is_idle and storage.read_json(folder / TASKS, TASKS_FORMAT).get("tasks") == tasks:
-        return
-    stale = [folder / name for name in _DERIVED]
-    stale += (folder / RESULTS).glob(".*.npz.*.partial")
-    if overwrite:
-        stale += [_result_path(folder, key) for key in stored_keys(folder)]
-    try:
-        (folder / RESULTS).mkdir(exist_ok=True)
-        for path in stale:
-            path.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot clear '{folder}' ({error.strerror}); choose another.") from None
-    for name in (TASKS, *_DERIVED):
-        storage.remove_partial_writes(folder / name)
+    if is_sweep(folder) and not overwrite:
+        earlier = storage.read_json(folder / TASKS, TASKS_FORMAT)  # it may be of a newer format
+        if not has_work and earlier.get("tasks") == storage.plain(tasks):
+            return
+    remove(folder, (*LAYOUT.derived, _ANY_RESULT) if overwrite else LAYOUT.derived)
+    storage.make_folder(folder / RESULTS)
     storage.write_json(folder / TASKS, TASKS_FORMAT, {"tasks": tasks})
 
 
 def stored_keys(folder: Path) -> set[str]:
-    return {path.stem for path in (folder / RESULTS).glob("*.npz") if _KEY.fullmatch(path.stem)}
+    return {path.stem for path in folder.glob(_ANY_RESULT)}
 
 
 def write_result(folder: Path, task: Table, outcome: Table, history: History) -> None:
@@ -167,13 +169,9 @@ def read_outcome(folder: Path, key: str) -> Table | None:
 
 
 def write_table(sweep: Sweep) -> None:
-    text = io.StringIO()
+    rows = [sweep.rows[0], *(map(_cell, row.values()) for row in sweep.rows)]
     # Quoted, so that a spreadsheet that splits at semicolons does not split a name.
-    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(sweep.rows[0])
-    writer.writerows(map(_cell, row.values()) for row in sweep.rows)
-    with storage.atomic_write(sweep.folder / TABLE) as file:
-        file.write(text.getvalue().encode())
+    write_csv(sweep.folder / TABLE, rows, quoting=csv.QUOTE_NONNUMERIC)
 
 
 def printable(text: str) -> str:

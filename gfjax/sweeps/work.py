@@ -1,10 +1,9 @@
 """What a worker does: build a problem, and solve it with a batch of flows. It touches no file."""
 
-import functools
+import dataclasses
 import threading
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,27 +11,28 @@ import jax
 import numpy as np
 
 import gfjax
-from gfjax._support.compiling import cpu_options
-from gfjax._support.errors import GfjaxWarning
+from gfjax._support import padding
+from gfjax._support.compiling import compile_ahead, jit
+from gfjax._support.errors import ConvergenceWarning, GfjaxWarning
 from gfjax._support.memory import GB, memory_limit
-from gfjax.batch import padding
-from gfjax.batch.padding import Shape
+from gfjax._support.padding import Shape
 from gfjax.flow.scheme import Flow
+from gfjax.flow.search import explore
+from gfjax.flow.size_classes import Size, may_pad, size_of
 from gfjax.flow.solution import Solution
-from gfjax.flow.solve import prepared, solve_compiled
+from gfjax.flow.solve import prepared, solve_compiled, solve_eagerly
 from gfjax.problem import Problem
 from gfjax.runs.problems import make_problem
 from gfjax.runs.schema import Table
 from gfjax.runs.storage import plain
-from gfjax.sweeps.plan import Case, Task, digest
+from gfjax.sweeps.plan import Case, Task
 from gfjax.sweeps.sweep_folder import History
 
 
 class Survey(NamedTuple):
     """What batching needs to know of a built problem."""
 
-    kind: str  # equal for problems that padding can give one shape
-    shapes: list[Shape]
+    size: Size
     orbitals: Shape
     memory_limit: float  # where it was built
     warnings: list[str]
@@ -46,35 +46,64 @@ class Batch(NamedTuple):
     shapes: list[Shape]  # to which the problem is padded
     width: int  # of the compiled program; the last task fills any room that is left
 
+    def members(self) -> list["Batch"]:
+        """What to try after this batch has failed, so that one task spoils no other."""
+        return [Batch([task], self.shapes, 1) for task in self.tasks if self.width > 1]
+
 
 def survey(case: Case) -> Survey:
     problem, doubts = _built(case)
-    paths = jax.tree.leaves_with_path(problem)
-    layout = [(jax.tree_util.keystr(path), np.ndim(leaf)) for path, leaf in paths]
-    kind = digest([case.settings, layout, padding.cell(problem)])
-    sizes = padding.shapes(problem), problem.initial_orbitals.shape
-    return Survey(kind, *sizes, memory_limit(), doubts, gfjax.__version__)
+    orbitals = problem.initial_orbitals.shape
+    return Survey(size_of(problem), orbitals, memory_limit(), doubts, gfjax.__version__)
 
 
 def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     tasks, solver = batch.tasks, batch.tasks[0].solver
     problem, _ = _built(tasks[0].case)
     members = [prepared(problem, task.method.flow, task.solver["tol"]) for task in tasks]
+    if solver.get("search"):
+        return [_searched(problem, *members[0], solver)]
+    if may_pad(problem, members[0][0]):
+        problem = padding.padded_to(problem, batch.shapes)
     members += members[-1:] * (batch.width - len(members))
-    stacked = map(np.stack, zip(*map(padding.arrays, members), strict=True))
-    flows, tols = padding.with_arrays(members[0], list(stacked))
-    padded = map(padding.padded, padding.arrays(problem), batch.shapes)
-    arguments = (padding.with_arrays(problem, list(padded)), flows, tols)
-
-    arrays = padding.arrays(arguments)
-    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays)
-    leaves, skeleton = jax.tree.flatten(padding.with_arrays(arguments, types))
-    with _turns:
-        program = _compiled(skeleton, tuple(leaves), solver["max_steps"], solver["stable"])
+    if batch.width == 1:  # vmap would only add masks to every loop
+        program, arguments = solve_compiled, members[0]
+    else:
+        stacked = map(np.stack, zip(*map(padding.arrays, members), strict=True))
+        program, arguments = _solve_each, padding.with_arrays(members[0], list(stacked))
+    call = (problem, *arguments, solver["max_steps"], solver["stable"], False)
+    compile_ahead(program, *call)  # so that the seconds leave compilation out
     started = time.perf_counter()
-    solutions = jax.device_get(program(arrays))
+    found = jax.device_get(program(*call))
     cost = {"seconds": (time.perf_counter() - started) / len(tasks), "batch_size": len(tasks)}
-    return [_result(solutions, index, cost) for index in range(len(tasks))]
+    if batch.width == 1:
+        return [_result(found, cost)]
+    return [_result(jax.tree.map(lambda x, n=n: x[n], found), cost) for n in range(len(tasks))]
+
+
+@jit
+def _solve_each(problem: Problem, flows: Flow, tols: jax.Array, *options: Any) -> Solution:
+    return eqx.filter_vmap(lambda *pair: solve_compiled(problem, *pair, *options))(flows, tols)
+
+
+def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tuple[Table, History]:
+    """The run that reached the lowest minimum, or else the first, with the work of all."""
+    runs: list[Solution] = []
+
+    def solve_start(_number: int, start: Problem, limit: int) -> Solution:
+        runs.append(solve_eagerly(start, flow, tol, limit, stable=True))
+        return runs[-1]
+
+    solve_eagerly(problem, flow, tol, 0, stable=True)  # compiles
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the row says it
+        minima = explore(problem, solve_start, solver["max_steps"], None, 0, False)
+    cost = {"seconds": time.perf_counter() - started, "batch_size": 1}
+    for name in ("gradient_evaluations", "hessian_products"):
+        cost[name] = sum(int(getattr(run, name)) for run in runs)
+    outcome, history = _result(jax.device_get(minima[0].solution if minima else runs[0]), cost)
+    tally = f"Starts: {len(runs)}; distinct minima: {len(minima)}."
+    return outcome | {"message": f"{tally} {outcome['message'] or ''}".strip()}, history
 
 
 def forget() -> None:
@@ -82,12 +111,14 @@ def forget() -> None:
     _kept.clear()
 
 
-_turns = threading.Lock()  # a worker's threads would each build and compile the same thing
+_turns = threading.Lock()  # a worker's threads would each build the same problem
 _kept: dict[str, tuple[Problem, list[str]]] = {}
 
 
 def _built(case: Case) -> tuple[Problem, list[str]]:
     """The problem and its warnings. The latest are kept, so that few are built twice."""
+    if isinstance(case.source, Problem):
+        return case.source, []
     with _turns:
         if case.key not in _kept:
             sizes = [padding.size_in_bytes(p, padding.shapes(p)) for p, _ in _kept.values()]
@@ -95,38 +126,13 @@ def _built(case: Case) -> tuple[Problem, list[str]]:
                 del _kept[next(iter(_kept))], sizes[0]
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", GfjaxWarning)
-                problem = make_problem(case.molecule, case.settings)
+                problem = make_problem(*case.source)
             doubts = [str(w.message) for w in caught if issubclass(w.category, GfjaxWarning)]
             _kept[case.key] = problem, doubts
         return _kept[case.key]
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    skeleton: Any, leaves: tuple[Any, ...], max_steps: int, stable: bool
-) -> Callable[[list[Any]], Solution]:
-    """Compiled ahead of its first call, so that a batch's seconds leave compilation out."""
-
-    def solve_all(arrays: list[Any]) -> Solution:
-        given = iter(arrays)
-        filled = [next(given) if isinstance(x, jax.ShapeDtypeStruct) else x for x in leaves]
-        problem, flows, tols = jax.tree.unflatten(skeleton, filled)
-
-        def solve_one(flow: Flow, tol: jax.Array) -> Solution:
-            return solve_compiled(problem, flow, tol, max_steps, stable, False)
-
-        if len(tols) > 1:
-            return eqx.filter_vmap(solve_one)(flows, tols)
-        # vmap would only add masks to every loop.
-        only = padding.with_arrays(flows, [x[0] for x in padding.arrays(flows)])
-        return jax.tree.map(lambda x: x[None], solve_one(only, tols[0]))
-
-    types = [x for x in leaves if isinstance(x, jax.ShapeDtypeStruct)]
-    return jax.jit(solve_all).lower(types).compile(cpu_options())
-
-
-def _result(solutions: Solution, index: int, cost: Table) -> tuple[Table, History]:
-    found = jax.tree.map(lambda x: x[index], solutions)
+def _result(found: Solution, cost: Table) -> tuple[Table, History]:
     converged = found.status.name == "converged"
     figures = ("energy", "gradient_norm", "orthogonality", "steps")
     outcome = {
@@ -140,5 +146,5 @@ def _result(solutions: Solution, index: int, cost: Table) -> tuple[Table, Histor
     }
     if converged and found.stability.checked and found.stability.violates_aufbau:
         outcome["message"] = "The occupation is not the aufbau one."
-    end = int(found.steps) + 1
-    return plain(outcome), {name: getattr(found.history, name)[:end] for name in vars(found.history)}
+    end, columns = int(found.steps) + 1, dataclasses.fields(found.history)
+    return plain(outcome), {x.name: getattr(found.history, x.name)[:end] for x in columns}

@@ -1,19 +1,39 @@
 """Where the work is done: in this process, or on the workers of a Dask scheduler."""
 
 import asyncio
+import collections
 import contextlib
 import functools
 import logging
+import queue
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol
 
 from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.memory import GB
 from gfjax.sweeps.work import forget
 
-# (function, items) -> each item with its result or its exception, as soon as it is known
-Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[Any, Any]]]
+_POLL_SECONDS = 2.0
+_MOST_BYTES_SENT = 0.5 * GB  # of unfinished work, which the scheduler keeps in memory
+_LOST = (
+    "The Dask scheduler was lost, or cancelled the work. What had finished is saved; go on with "
+    "--resume."
+)
+_KILLED = "The task killed every worker that it ran on; give the workers more memory."
+
+Function = Callable[[Any], Any]
+Split = Callable[[Any], list[Any]]
+Results = Iterator[tuple[Any, Any]]
+
+
+class Map(Protocol):
+    def __call__(self, function: Function, items: Iterable[Any], split: Split = ...) -> Results:
+        """Each item with its result or its exception, as soon as it is known.
+
+        An item that raises gives way to its parts, if `split` finds any.
+        """
 
 
 @contextlib.contextmanager
@@ -25,16 +45,90 @@ def workers(scheduler: str | None) -> Iterator[Map]:
             forget()
     else:
         with _without_noise(), _connect(scheduler) as client:
-            yield functools.partial(_map_on_cluster, client)
+            yield _Cluster(client)
 
 
-def _map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+def _whole(_item: Any) -> list[Any]:
+    return []
+
+
+def _map_here(function: Function, items: Iterable[Any], split: Split = _whole) -> Results:
     for item in items:
         try:
             result = function(item)
         except Exception as error:
             result = error.with_traceback(None)  # its frames would keep the arrays alive
-        yield item, result
+        if isinstance(result, Exception) and (parts := split(item)):
+            yield from _map_here(function, parts, split)
+        else:
+            yield item, result
+
+
+class _Cluster:
+    def __init__(self, client: Any) -> None:
+        self.client, self.name, self.is_deserted = client, uuid.uuid4().hex, False
+
+    def __call__(self, function: Function, items: Iterable[Any], split: Split = _whole) -> Results:
+        """Dask gives a dead worker's tasks to another, and in the end blames all that it held.
+
+        So each of those is tried once more while nothing else runs, and only then has failed.
+        """
+        from distributed import KilledWorker
+
+        todo, suspects = collections.deque(items), []
+        for item, result in self._results(function, todo):
+            parts = split(item) if isinstance(result, Exception) else []
+            if isinstance(result, KilledWorker):
+                suspects += parts or [item]
+            elif parts:
+                todo += parts
+            else:
+                yield item, result
+        for suspect in suspects:
+            for item, result in self._results(function, collections.deque([suspect])):
+                yield item, RuntimeError(_KILLED) if isinstance(result, KilledWorker) else result
+
+    def _results(self, function: Function, todo: collections.deque[Any]) -> Results:
+        from gfjax.sweeps.parcels import call, packed
+
+        label, sent, size = f"gfjax_{function.__name__}-{uuid.uuid4().hex}", 0, 0
+        waiting: dict[Any, tuple[Any, int]] = {}
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        while todo or waiting:
+            while todo and (size < _MOST_BYTES_SENT or len(waiting) <= self._threads()):
+                parcel = packed((function, item := todo.popleft()), self.name)
+                # As a partial, it is not searched for Dask's own tuples and keys.
+                task = functools.partial(call, parcel)
+                future = self.client.submit(task, key=f"{label}-{sent}", priority=-sent)
+                future.add_done_callback(done.put)
+                waiting[future], sent, size = (item, len(parcel)), sent + 1, size + len(parcel)
+            future = self._next(done)
+            item, freed = waiting.pop(future)
+            size -= freed
+            try:
+                result = future.result()
+            except Exception as error:
+                if future.cancelled() or self.client.status != "running":
+                    raise InputError(_LOST) from None
+                result = error
+            future.release()
+            yield item, result
+
+    def _next(self, done: "queue.SimpleQueue[Any]") -> Any:
+        """The next future to end. Workers may be absent at the start, or leave at any time."""
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return done.get(timeout=_POLL_SECONDS)
+            was_deserted, self.is_deserted = self.is_deserted, not self._threads()
+            if self.is_deserted and not was_deserted:
+                message = "The scheduler has no workers, so the sweep waits for one to join."
+                warnings.warn(message, GfjaxWarning, stacklevel=2)
+
+    def _threads(self) -> int:
+        try:
+            return sum(self.client.nthreads().values())
+        except Exception:  # each stage of a lost connection has an error of its own
+            raise InputError(_LOST) from None
 
 
 @contextlib.contextmanager
@@ -68,33 +162,4 @@ def _connect(address: str) -> Any:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address[:80]!r} ({cause}); check the address."
         ) from None
-    if not client.nthreads():
-        message = "The scheduler has no workers yet, so the sweep waits for one."
-        warnings.warn(message, GfjaxWarning, stacklevel=5)
     return client
-
-
-def _map_on_cluster(
-    client: Any, function: Callable[[Any], Any], items: Sequence[Any]
-) -> Iterator[tuple[Any, Any]]:
-    """Dask itself gives the work of a worker that dies to another."""
-    from distributed import as_completed
-
-    label = f"gfjax_{function.__name__}-{uuid.uuid4().hex}"
-    # As a partial, an item is not searched for Dask's own tuples and keys.
-    waiting = {
-        client.submit(functools.partial(function, item), key=f"{label}-{n}", priority=-n): item
-        for n, item in enumerate(items)
-    }
-    for future in as_completed(waiting, loop=client.loop):
-        try:
-            result = future.result()
-        except Exception as error:
-            if future.cancelled() or client.status != "running":
-                raise InputError(
-                    "The Dask scheduler was lost, or cancelled the work. What had finished is "
-                    "saved; go on with --resume."
-                ) from None
-            result = error
-        yield waiting.pop(future), result
-        future.release()

@@ -1,4 +1,3 @@
-import collections
 import functools
 
 import ase.build
@@ -11,9 +10,8 @@ from pyscf import dft, gto
 
 import gfjax
 from gfjax._support.compiling import jit
-from gfjax.batch import buckets
-from gfjax.batch.many import member
 from gfjax.flow.loop import begin
+from gfjax.flow.size_classes import size_of
 
 SPINS = {"H2O": 0, "NH2": 1, "LiH": 0}  # LiH is padded in rows, columns and spin
 
@@ -98,7 +96,7 @@ def test_each_member_follows_its_own_flow(mapping, molecules, references):
     assert solutions.converged.all()
     np.testing.assert_allclose(solutions.energy, references, rtol=0, atol=1e-9)
     assert_padding_is_zero(solutions.orbitals, molecules)
-    assert_same_run(member(solutions, 2, molecules[2]), solve(molecules[2], flows[2]))
+    assert_same_run(solutions.member(2, molecules[2]), solve(molecules[2], flows[2]))
 
 
 def test_molecules_by_flows_in_one_program(molecules, references):
@@ -116,7 +114,7 @@ def test_molecules_by_flows_in_one_program(molecules, references):
         np.testing.assert_allclose(solutions.energy - references, 0, atol=1e-9)
         for row, flow in enumerate(flows):
             assert_padding_is_zero(np.asarray(solutions.orbitals)[row], molecules)
-            assert_same_run(member(solutions, (row, 2), molecules[2]), solve(molecules[2], flow))
+            assert_same_run(solutions.member((row, 2), molecules[2]), solve(molecules[2], flow))
     assert len(traces) == 1
 
 
@@ -135,7 +133,7 @@ def test_stable_batch_freezes_members_and_survives_a_failure(molecules, referenc
     assert_padding_is_zero(solutions.orbitals, problems)
     assert len(set(solutions.steps[:3].tolist())) > 1
     for index, problem in enumerate(molecules):
-        one = member(solutions, index, problem)
+        one = solutions.member(index, problem)
         assert one.orbitals.shape == problem.initial_orbitals.shape
         assert np.isfinite(one.history.energy).all()
         assert np.isnan(np.asarray(solutions.history.energy)[index, int(one.steps) + 1 :]).all()
@@ -161,7 +159,7 @@ def test_plane_waves_that_share_a_cell():
     assert solutions.converged.all()
     assert_padding_is_zero(solutions.orbitals, problems)
     for index, problem in enumerate(problems):
-        one = member(solutions, index, problem)
+        one = solutions.member(index, problem)
         point = jit(type(problem).evaluate)(problem, one.orbitals)
         assert abs(point.energy - one.energy) < 1e-9
         assert np.linalg.norm(point.gradient) < 1.01e-6
@@ -176,7 +174,6 @@ def test_vmap_makes_no_copy_of_the_basis_values():
 
 
 def test_solve_many_pads_into_one_program(monkeypatch):
-    monkeypatch.setattr(buckets, "_known", collections.deque())
     traces = []
     monkeypatch.setattr("gfjax.flow.solve.begin", lambda *a: traces.append(None) or begin(*a))
     names = ["LiH", "H2O", "H2"]
@@ -200,8 +197,8 @@ def test_solve_many_pads_into_one_program(monkeypatch):
 
 def test_buckets_part_kinds_and_sizes():
     problems = [small("H2O"), small("NH2"), small("C6H6"), small("LiH"), small("LiH", "lda")]
-    jobs = [buckets.Job(i, p, gfjax.gf_ex(), 0.0, (9, False)) for i, p in enumerate(problems)]
-    groups = sorted(sorted(job.index for job in group) for group in buckets.grouped(jobs))
+    buckets = [size_of(problem).bucket for problem in problems]
+    groups = sorted([n for n, x in enumerate(buckets) if x == each] for each in set(buckets))
     assert groups == [[0, 3], [1], [2], [4]]
 
 

@@ -18,10 +18,12 @@ from pyscf import gto, scf
 
 import gfjax
 from gfjax.cli import main
+from gfjax.flow.size_classes import Size
 from gfjax.runs import storage
 from gfjax.sweeps import batches, driver, sweep_folder, work
 from gfjax.sweeps.config import read_sweep_config
 from gfjax.sweeps.plan import plan
+from tests.compilations import compilations
 
 BONDS = (0.7, 0.8)
 SCAN = "".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in BONDS)
@@ -73,9 +75,9 @@ def cache(tmp_path_factory):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory, cache):
     config = write(tmp_path_factory.mktemp("sweep"))
-    before = work._compiled.cache_info().misses
-    assert main(["sweep", str(config)]) == 0
-    assert work._compiled.cache_info().misses == before + 1  # for three molecules and two steps
+    with compilations() as names:
+        assert main(["sweep", str(config)]) == 0
+    assert names.count("jit(_solve_each)") == 1  # for three molecules and two steps
     return gfjax.load_sweep(config.parent / "out")
 
 
@@ -225,7 +227,7 @@ def test_flows_that_make_no_sense_are_recorded_as_skipped(config):
         ('"LiH"', '"LiH", "absent.xyz"', "does not exist"),
         ('xc = "hf"', 'xc = "hf"\ncharge = [0, 1]', "=1+1.xyz, frame 0: Charge 1"),
         ('xc = "hf"', 'xc = ["hf", "pbee"]', "pbee"),
-        ('"6-31g"', '["6-31g", "nonesuch"]', "PySCF has no basis"),
+        ('"6-31g"', '["6-31g", "nonesuch"]', "no basis 'nonesuch'"),
         ('xc = "hf"', "ecut = 5", "is for Gaussian bases"),
         ('xc = "hf"', 'xc = "hf"\ngrid_level = 1', "Hartree-Fock has no grid"),
         ('xc = "hf"', 'molecule = "H2"', "drop the one at the top"),
@@ -281,7 +283,10 @@ def test_batches_are_bounded_by_memory_and_buckets_by_padding():
     sizes = dict(zip([task.case.key for task in tasks[::10]], (300, 900, 1000), strict=True))
 
     def batched(limit):
-        surveys = {k: work.Survey("", [(n, n)], (n, 2), limit, [], "") for k, n in sizes.items()}
+        surveys = {
+            key: work.Survey(Size(str(n > 512), [(n, n)]), (n, 2), limit, [], "")
+            for key, n in sizes.items()
+        }
         found = batches.in_batches(tasks, surveys)
         assert sorted(t.key for b in found for t in b.tasks) == sorted(t.key for t in tasks)
         return {b.tasks[0].case.name: (b.shapes[0][0], b.width) for b in found}
@@ -327,8 +332,8 @@ def test_a_dask_cluster_finishes_though_a_worker_is_killed(finished, tmp_path, m
                     killed.append(pids[cluster.scheduler.tasks[key].processing_on.address])
                     os.kill(killed[0], signal.SIGKILL)
 
-        def plan_then_remove_the_geometry(settings):  # workers must need no file of the client's
-            tasks = plan(settings)
+        def plan_then_remove_the_geometry(*given):  # workers must need no file of the client's
+            tasks = plan(*given)
             (tmp_path / "=1+1.xyz").unlink()
             return tasks
 

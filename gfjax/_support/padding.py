@@ -1,8 +1,9 @@
-"""Trailing zeros that give different problems one shape, and what they cannot reconcile."""
+"""Trailing zeros that give different problems one shape."""
 
-import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+import typing
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,61 +15,15 @@ from jaxtyping import Array
 
 from gfjax._support.buffers import adopt, zeros
 from gfjax._support.trees import is_traced
-from gfjax.dft.kohn_sham import KohnShamProblem
-from gfjax.problem import Problem
 
 Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
-
-# What a user would call the setting behind each field.
-_SETTINGS = {
-    "functional": "functional",
-    "repulsion": "density fitting",
-    "quadrature": "grid storage (one is too large to keep its basis values)",
-    "field": "electric field (give a zero field to one that has none)",
-    "fn": "energy function",
-    "snapshot": "the traced energy function (pass whatever differs as arrays in `args`)",
-    "auxiliary": "auxiliary mapping",
-    "step": "step policy",
-}
-
-
-def difference(a: Any, b: Any) -> str | None:
-    """What keeps two problems, or two flows, from sharing a compiled program."""
-    can_pad = isinstance(a, KohnShamProblem)
-    if type(a) is not type(b):
-        what = "discretisation" if can_pad and isinstance(b, KohnShamProblem) else "kind"
-        return f"{what} ({type(a).__name__} and {type(b).__name__})"
-    if isinstance(a, Problem) and a.initial_orbitals.dtype != b.initial_orbitals.dtype:
-        return f"dtype ({a.initial_orbitals.dtype} and {b.initial_orbitals.dtype})"
-    names = [field.name for field in dataclasses.fields(a)]
-    # The functional comes first because it also decides the form of the integrals and the grid.
-    for name in sorted(names, key=lambda name: name != "functional"):
-        x, y = getattr(a, name), getattr(b, name)
-        if structure(x) != structure(y):
-            return _SETTINGS.get(name, name.replace("_", " "))
-        if (not can_pad or name == "functional") and shapes(x) != shapes(y):
-            return f"the array shapes of `{name}`, which cannot be padded"
-    if cell(a) and cell(b) and cell(a) != cell(b):
-        return "cell (build both from ase.Atoms with the same one)"
-    return None
-
-
-def cell(problem: Any) -> list[float] | None:
-    if not hasattr(problem, "basis") or is_traced(problem.basis.lengths):
-        return None
-    return np.round(np.asarray(problem.basis.lengths), 8).tolist()
 
 
 def structure(tree: Any) -> Any:
     """All that a compiled program depends on, but the shapes."""
     leaves, skeleton = jax.tree.flatten(tree)
     return skeleton, [leaf.dtype if eqx.is_array(leaf) else (leaf,) for leaf in leaves]
-
-
-def is_sharded(tree: Any) -> bool:
-    concrete = (x for x in arrays(tree) if isinstance(x, jax.Array) and not is_traced(x))
-    return any(len(x.sharding.device_set) > 1 for x in concrete)
 
 
 def arrays(tree: Any) -> list[Array]:
@@ -117,6 +72,40 @@ def padded(array: Array, shape: Shape) -> Array:
     buffer = _buffer(shape, array.dtype)
     buffer[corner(_at_rank(array.shape, len(shape)))] = np.asarray(array)
     return adopt(buffer)
+
+
+def padded_to(tree: Tree, new: Sequence[Shape]) -> Tree:
+    if list(new) == shapes(tree):
+        return tree
+    return with_arrays(tree, list(map(padded, arrays(tree), new)))
+
+
+def axis_names(tree: Any, hint: Any = None) -> Iterator[list[str | None]]:
+    """For each array, what the annotation of its field calls each axis.
+
+    A name is None if the annotation fixes the size or leaves the axis optional, and "?" if there is
+    no annotation.
+    """
+    if eqx.is_array(tree):
+        words = _axes_in(hint)
+        named = ["?"] * tree.ndim if words is None else [w for w in words if w[0] not in "*."]
+        yield [None] * (tree.ndim - len(named)) + [None if w.isdigit() else w for w in named]
+        return
+    for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
+        if path:
+            yield from axis_names(child, _hints(type(tree)).get(getattr(path[0], "name", ""), hint))
+
+
+@functools.cache
+def _hints(kind: type) -> dict[str, Any]:
+    bases = reversed(kind.__mro__)
+    return {k: v for base in bases for k, v in vars(base).get("__annotations__", {}).items()}
+
+
+def _axes_in(hint: Any) -> list[str] | None:
+    if isinstance(text := getattr(hint, "dim_str", None), str):
+        return text.split()
+    return next((w for w in map(_axes_in, typing.get_args(hint)) if w is not None), None)
 
 
 def corner(shape: Shape) -> tuple[slice, ...]:

@@ -1,0 +1,96 @@
+"""Which problems share a compiled program: a trade of padding against compilation.
+
+A kind of problem declares a few classes of size, and a problem belongs to the least that holds it.
+That depends on nothing else, so a later problem finds an earlier one's program in `jit`'s cache.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from gfjax._support import padding
+from gfjax._support.memory import memory_limit
+from gfjax._support.padding import Shape
+from gfjax._support.trees import is_sharded, is_traced
+from gfjax.flow.directions import Gradient
+from gfjax.flow.scheme import Flow
+from gfjax.problem import Problem
+
+
+class Size(NamedTuple):
+    """All that bucketing needs to know of a problem, small enough for a worker to send."""
+
+    bucket: str  # equal for problems of one kind and one class
+    shapes: list[Shape]
+
+
+def in_size_class(problem: Problem, flow: Flow, alone: bool = True) -> Problem:
+    """The problem padded to its class, or as it is if it has none.
+
+    A call that is `alone` cannot know what follows it. It takes one of the two largest classes, so
+    that a loop compiles least, and only for a flow of few steps, to which padding adds little time.
+    """
+    if not may_pad(problem, flow) or (alone and isinstance(flow.direction, Gradient)):
+        return problem
+    classes = problem.size_classes()
+    shapes = _class_shapes(problem, classes[-2:] if alone else classes)
+    return problem if shapes is None else padding.padded_to(problem, shapes)
+
+
+def may_pad(problem: Problem, flow: Flow | None = None) -> bool:
+    """A user's own class always sees the true shapes, since its code may count on them."""
+    if not (problem.pads_with_zeros and _is_ours(problem) and _all_ours(flow)):
+        return False
+    return not (is_traced((problem, flow)) or is_sharded(problem))
+
+
+def size_of(problem: Problem) -> Size:
+    """Beyond the declared classes, each doubling of the orbitals' size is a class."""
+    shapes, u = padding.shapes(problem), problem.initial_orbitals
+    size: Any = shapes
+    if may_pad(problem):
+        size = _class_shapes(problem, problem.size_classes()) or u.size.bit_length()
+    skeleton, leaves = padding.structure(problem)
+    kind = skeleton, leaves, list(map(len, shapes)), problem.shared_settings()
+    return Size(repr((kind, size)), shapes)
+
+
+def shared_shapes(sizes: Sequence[Size]) -> list[list[Shape]]:
+    """For problems that are all known: pad each only to the largest others of its class."""
+    largest: dict[str, list[Shape]] = {}
+    for bucket, shapes in sizes:
+        pairs = zip(largest.get(bucket, shapes), shapes, strict=True)
+        largest[bucket] = [tuple(map(max, a, b)) for a, b in pairs]
+    return [largest[size.bucket] for size in sizes]
+
+
+def padded_alike(problems: Sequence[Problem]) -> Iterator[Problem]:
+    return map(padding.padded_to, problems, shared_shapes(list(map(size_of, problems))))
+
+
+def _class_shapes(
+    problem: Problem, classes: Sequence[Mapping[str, int | None]]
+) -> list[Shape] | None:
+    """An axis that a class does not name may be tied to one that it does, so it fits no class."""
+    if not classes:
+        return None
+    pairs = zip(padding.axis_names(problem), padding.shapes(problem), strict=True)
+    arrays = [list(zip(*pair, strict=True)) for pair in pairs]
+    for sizes in classes:
+        rooms = {None: None, **sizes}
+        if all(name in rooms and n <= (rooms[name] or math.inf) for x in arrays for name, n in x):
+            shapes = [tuple(rooms[name] or n for name, n in x) for x in arrays]
+            return shapes if padding.size_in_bytes(problem, shapes) < memory_limit() / 8 else None
+    return None
+
+
+def _is_ours(node: Any) -> bool:
+    return type(node).__module__.startswith("gfjax.")
+
+
+def _all_ours(flow: Flow | None) -> bool:
+    nodes = jax.tree.leaves(flow, is_leaf=lambda x: isinstance(x, eqx.Module) and not _is_ours(x))
+    return not any(map(callable, nodes))
