@@ -57,12 +57,15 @@ class Line(NamedTuple):
         return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def without_typography(text: str) -> str:
+    """Plain spaces, minus signs and quotes, for text pasted from a PDF or a web page."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+
+
 def numbered_lines(text: str) -> list[Line]:
     """The lines; the last one is empty exactly when the text ends with a line end."""
     if text.count("\n") > MAX_LINES:
         raise InputError(f"The file is over the limit of {MAX_LINES:,} lines; keep fewer frames.")
-    if not text.isascii():  # no-break spaces and minus signs, pasted from a PDF or a web page
-        text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     return [Line(*pair) for pair in enumerate(text.split("\n"), 1)]
 
 

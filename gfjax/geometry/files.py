@@ -7,7 +7,7 @@ from pathlib import PurePath
 from gfjax._support.errors import InputError
 from gfjax.geometry import program_inputs, through_iodata
 from gfjax.geometry.cif import read_cif
-from gfjax.geometry.fields import numbered_lines, split_fields
+from gfjax.geometry.fields import numbered_lines, split_fields, without_typography
 from gfjax.geometry.frame import Frame
 from gfjax.geometry.gaussian_input import read_gaussian_input
 from gfjax.geometry.molfile import read_molfile
@@ -114,7 +114,8 @@ def read_frames(content: str | bytes, path: str) -> list[Frame]:
     elif not content.strip():
         raise InputError("The file is empty; give one with atoms.")
     else:
-        frames = _read_text(content, name)
+        is_json = content.lstrip().startswith("{")  # where a plain quote would end a string
+        frames = _read_text(content if is_json else without_typography(content), name)
     if frames is None:
         raise InputError(_UNKNOWN)
     if not frames:

@@ -64,8 +64,8 @@ def read_nwchem(text: str) -> list[Frame]:
         raise InputError(f"NWChem's {found[1]!r} directive is not read; give all the atoms as XYZ.")
     blocks = _blocks(text, r"geometry\b.*\n", r"end\b", "NWChem", "atoms between geometry and end")
     for head, frame in blocks:
-        word = re.search(r"\bunits?[ \t]+(\S+)", head[0].lower())
-        spelling = word[1] if word else "angstrom"
+        word = re.search(r"\b(?:units?[ \t]+|(?=(?:au|bohr|nm|pm)\s))(\S+)", head[0].lower())
+        spelling = word[1] if word else frame.unit or "angstrom"
         frame.unit = {"an": "angstrom", "atomic": "bohr"}.get(spelling, unit_named(spelling))
         if not frame.unit:
             raise InputError(f"NWChem's unit {spelling[:20]!r} is not read; use angstrom or au.")

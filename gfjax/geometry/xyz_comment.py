@@ -27,6 +27,11 @@ _UNIT = re.compile(
     r"([\w.]+?)\.?(?![\w./^])",
     re.I,
 )
+_OTHER_CELL = re.compile(  # a word and three numbers, or Tinker's three lengths and three angles
+    r"\b(cell|box|lattice|tv_?1)[^\d]{0,20}(-?\d[\d.e+-]{0,30}[\s,]+){2}-?\d"
+    r"|^\s*(\d+\.\d+\s+){3}(([6-9]\d|1[0-2]\d)\.\d+(\s+|$)){3}$",
+    re.I,
+)
 _MAX_LENGTH = 20_000  # bounds the time that the patterns can take
 
 
@@ -53,6 +58,11 @@ def apply_comment(frame: Frame, line: Line) -> None:
     found = entries(line)
     if "lattice" in found and re.match(r"[\s\[]*[-+.\d]", found["lattice"]):
         _read_lattice(frame, found, line)
+    if frame.cell is None and _OTHER_CELL.search(line.text[:_MAX_LENGTH]):
+        frame.doubts.append(
+            f"Line {line.number}: {line.quoted} seems to give a cell, which is not read; write it "
+            'as Lattice="ax ay az bx by bz cx cy cz".'
+        )
     _read_unit(frame, line)
     if not read_state(frame, line, "the comment line"):
         _read_bare_state(frame, line)
@@ -97,7 +107,7 @@ def _read_unit(frame: Frame, line: Line) -> None:
 
 def _read_bare_state(frame: Frame, line: Line) -> None:
     """A comment such as "0 1" or "-1 1 hydroxide" gives the charge and the multiplicity."""
-    match = _CHARGE_AND_MULTIPLICITY.fullmatch(line.text)
+    match = _CHARGE_AND_MULTIPLICITY.fullmatch(line.text.replace('"', " "))
     if not match:
         pair = _TRAILING_PAIR.search(line.text[-40:])
         if pair and frame.fits(int(pair[1]), int(pair[2]) - 1):

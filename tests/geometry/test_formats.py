@@ -83,6 +83,7 @@ def test_names_in_plain_xyz_are_symbols_but_doubted(load):
     "comment",
     [
         "charge 1 spin 2",
+        '"1 3"',
         "Total charge: +1; Number of unpaired electrons: 2",
         "charge=1, unpaired electrons 2",
     ],
@@ -121,6 +122,18 @@ def test_state_in_other_places_is_warned_of(load):
         with pytest.warns(GfjaxWarning, match="is not read from"):
             load(text, suffix)
     load(item + "0\n", "sdf")
+
+
+@pytest.mark.parametrize("comment", ["Cell: 9 9 9", " 9.00 9.00 9.00 90.00 90.00 120.00"])
+def test_a_cell_in_another_form_is_warned_of(load, comment):
+    with pytest.warns(GfjaxWarning, match="seems to give a cell"):
+        load(f"3\n{comment}\n{ROWS}")
+
+
+@pytest.mark.parametrize("unit", [" units\u00a0au", " bohr", "\nunits au", " a units atomic print"])
+def test_nwchem_units(load, unit):
+    text = f"geometry{unit}\n{rows(AMIDOGEN[0], AMIDOGEN[1] / BOHR)}end\n"
+    np.testing.assert_allclose(load(text, "nw").positions * BOHR, AMIDOGEN[1], atol=1e-6)
 
 
 def test_files_beside_the_geometry(load, tmp_path):
