@@ -59,9 +59,11 @@ class Problem(eqx.Module):
     initial_orbitals: eqx.AbstractVar[Orbitals]
 
     invariant: ClassVar[bool] = True
-    # True if the energy is in Ha and its preconditioner is to scale. An invariant energy must then
-    # take any number of columns, and a further one must feel H(ρ).
-    has_hamiltonian: ClassVar[bool] = False
+    has_hamiltonian: ClassVar[bool] = False  # the energy is in Ha, its preconditioner to scale
+    # For `stable=True`: the curvature that a unit gradient can fake in a zero mode, and a factor on
+    # the threshold below which a mode counts as one.
+    faked_curvature: ClassVar[float] = 10.0
+    stability_coarsening: ClassVar[float] = 1.0
     pads_with_zeros: ClassVar[bool] = False  # trailing zeros in any leaf change nothing
     orbitals_advice: ClassVar[str] = ""  # ends the refusal of wrong initial orbitals
 
@@ -172,6 +174,10 @@ class Problem(eqx.Module):
         """For `search`: labelled starts near the minimum U that may lead to a lower one."""
         return iter(())
 
+    def doubt(self, u: Orbitals) -> str | None:
+        """A warning that an eager solve should give about these final orbitals."""
+        return None
+
     def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
         """Sizes to pad to, ascending, by the names of the axes in the fields' annotations."""
         return ()
@@ -179,6 +185,11 @@ class Problem(eqx.Module):
     def shared_settings(self) -> dict[str, Any]:
         """Values that the members of a stack must share, though they are arrays."""
         return {}
+
+    @property
+    def has_empty_levels(self) -> bool:
+        """Whether the energy takes a further column, which then feels H(ρ)."""
+        return self.has_hamiltonian
 
     @property
     def has_preconditioner(self) -> bool:

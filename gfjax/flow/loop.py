@@ -42,7 +42,7 @@ Carry = tuple[Run, Log | None]
 
 def begin(problem: Problem, flow: Flow) -> Run:
     u = problem.initial_orbitals
-    return Run(unevaluated(problem, flow, u), unchecked(u.dtype))
+    return Run(unevaluated(problem, flow, u), unchecked(problem))
 
 
 def log_row(state: State, record: Recorder | None) -> Log:
@@ -83,7 +83,7 @@ def advance(
 
     def one_attempt(carry: Carry) -> Carry:
         (state, stability), log = carry
-        state = attempt(problem, flow, state, stability.tightened(rule))
+        state = attempt(problem, flow, state, stability.tightened(problem, rule))
         if report is not None:
             jax.debug.callback(report, state.steps, state.row, state.rejections == 0)
         return Run(state, stability), log and written(log, state, log_row(state, record))

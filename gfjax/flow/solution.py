@@ -204,7 +204,7 @@ def _corner(array: Array, shape: tuple[int, ...]) -> Array:
     return jax.device_put(np.asarray(array)[tuple(map(slice, shape))].copy())
 
 
-def warn_about(solution: Solution, name: str = "The solve") -> None:
+def warn_about(solution: Solution, name: str = "The solve", problem: Problem | None = None) -> None:
     """Warn if one concrete solution is not what its caller hoped for."""
     if int(solution.status.code) != Code.converged:
         warnings.warn(
@@ -213,6 +213,8 @@ def warn_about(solution: Solution, name: str = "The solve") -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
+    elif problem is not None and (doubt := problem.doubt(solution.orbitals)):
+        warnings.warn(doubt, GfjaxWarning, stacklevel=3)
     elif bool(solution.stability.checked) and solution.stability.violates_aufbau:
         warnings.warn(
             f"{name} ended on a minimum whose occupation is not the aufbau one: an empty level "

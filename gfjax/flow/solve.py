@@ -67,7 +67,7 @@ def solve(
             return solution
     else:
         solution = solve_eagerly(problem, flow, tol, max_steps, stable, progress, record)
-    warn_about(solution)
+    warn_about(solution, problem=problem)
     return trimmed(solution)
 
 

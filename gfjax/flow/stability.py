@@ -35,13 +35,17 @@ class Stability(eqx.Module):
         """Whether an empty level lies below an occupied one of the same spin."""
         return self.gap < -10 * resolution(self.gap.dtype)
 
-    def tightened(self, rule: Rule) -> Scalar:
-        """The tolerance in force. A gradient above a tenth of the threshold could fake a mode."""
-        return jnp.minimum(rule.tol, self.threshold / 10) if rule.stable else rule.tol
+    def tightened(self, problem: Problem, rule: Rule) -> Scalar:
+        """The tolerance in force: too tight for the gradient to fake a mode."""
+        if not rule.stable:
+            return rule.tol
+        return jnp.minimum(rule.tol, self.threshold / problem.faked_curvature)
 
 
-def unchecked(dtype: DTypeLike) -> Stability:
-    unknown, threshold = jnp.full((), jnp.nan, dtype), jnp.full((), resolution(dtype), dtype)
+def unchecked(problem: Problem) -> Stability:
+    dtype = problem.initial_orbitals.dtype
+    unknown = jnp.full((), jnp.nan, dtype)
+    threshold = jnp.full((), problem.stability_coarsening * resolution(dtype), dtype)
     return Stability(jnp.array(False), unknown, unknown, jnp.array(0, jnp.int32), threshold)
 
 
@@ -61,7 +65,9 @@ def check_and_escape(
     may_step = (state.steps < rule.max_steps) & (stability.escapes < _MAX_ESCAPES)
     downhill = _step_downhill(problem, point, lowest.vector, is_unstable & may_step)
     # A Hessian far below order one shows only now that the tolerance was too loose for it.
-    is_early = ~meets(state.gradient_norm, threshold / 10) & (threshold < stability.threshold)
+    is_early = ~meets(state.gradient_norm, threshold / problem.faked_curvature) & (
+        threshold < stability.threshold
+    )
     goes_on = downhill.found | (is_early & may_step)
 
     outcomes = {Code.saddle: is_unstable, Code.stability_unknown: ~lowest.converged | is_early}
@@ -78,7 +84,7 @@ def _threshold(problem: Problem, point: Point, hessian_norm: Scalar) -> Scalar:
     """Relative to a small Hessian, and above the rounding error of a large one."""
     dtype = point.u.dtype
     if problem.has_hamiltonian:
-        return jnp.full((), resolution(dtype), dtype)
+        return unchecked(problem).threshold
     rounding = 1e3 * jnp.finfo(dtype).eps * jnp.maximum(hessian_norm, norm(point.lagrange))
     return jnp.maximum(resolution(dtype) * jnp.minimum(hessian_norm, 1), rounding)
 
@@ -91,7 +97,6 @@ def _lowest_modes(problem: Problem, point: Point) -> tuple[Eigenpair, Eigenpair]
     parts of the Hessian at [U, 0], and share one compiled copy of it.
     """
     u, n = point.u, point.u.shape[-1]
-    has_gap = problem.has_hamiltonian and problem.invariant
     nothing = no_eigenpair(u)._replace(value=jnp.full((), jnp.nan, u.dtype))
 
     def hessian_tolerance(value: Scalar, largest: Scalar) -> Scalar:
@@ -105,7 +110,7 @@ def _lowest_modes(problem: Problem, point: Point) -> tuple[Eigenpair, Eigenpair]
     def second_derivative(at: Orbitals, d: Orbitals) -> Orbitals:
         return jax.jvp(lambda v: problem.euclidean_gradient(v)[0], (at,), (d,))[1]
 
-    if not has_gap:
+    if not problem.has_empty_levels:
         lowest = lowest_eigenpair(
             lambda d: problem.curved(point, d, second_derivative(u, d)),
             lambda x: problem.tangent_part(u, x),

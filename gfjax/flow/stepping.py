@@ -102,7 +102,7 @@ def _layout(state: State) -> Any:
 def accepted_step(problem: Problem, flow: Flow, state: State, wanted: Bool[Array, ""]) -> State:
     """The loop, for one step if it is `wanted`, whatever the gradient norm."""
     until, dtype = state.steps + wanted, state.dt.dtype
-    run = Run(judged(state, NEVER), unchecked(dtype))
+    run = Run(judged(state, NEVER), unchecked(problem))
     rule = Rule(jnp.asarray(NEVER, dtype), until, False)
     return advance(problem, flow, run, rule, until)[0].state
 

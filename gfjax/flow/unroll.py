@@ -67,7 +67,7 @@ def _unroll(
     start = judged(first_state(problem, flow), tol)
     state, log = take_steps(problem, flow, start, steps, tol, record)
     log = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), log_row(start, record), log)
-    return solution_of(problem, flow, Run(state, unchecked(tol.dtype)), log)
+    return solution_of(problem, flow, Run(state, unchecked(problem)), log)
 
 
 def take_steps(

@@ -61,7 +61,7 @@ def run_flow(
         solution = run_in_folder(
             problem, flow, tol, max_steps, stable, folder, resume, progress, summarise
         )
-    warn_about(jax.device_get(solution))
+    warn_about(jax.device_get(solution), problem=problem)
     return solution
 
 
@@ -149,14 +149,14 @@ class _Job:
 def _reopened(problem: Problem, flow: Flow, run: Run, rule: Rule, was_at_limit: bool) -> Run:
     """A stored run, judged again by the stopping rule that holds now."""
     state, stability = run
-    code, tol = Code(int(state.code)), stability.tightened(rule)
+    code, tol = Code(int(state.code)), stability.tightened(problem, rule)
     was_met = code in (Code.converged, Code.saddle, Code.stability_unknown)
     goes_on = was_met and not meets(state.gradient_norm, tol)
     may_now_leave = rule.stable and was_at_limit and state.steps < rule.max_steps
     if goes_on or (was_met and code != Code.converged and may_now_leave):
         state = state.replace(code=np.int32(Code.converged))
         kept = {"escapes": stability.escapes, "threshold": stability.threshold}
-        stability = dataclasses.replace(unchecked(tol.dtype), **kept)
+        stability = dataclasses.replace(unchecked(problem), **kept)
     if goes_on and flow.step.needs_curvature:
         state = _with_curvature(problem, state)
     return jax.tree.map(np.array, Run(_judged(state, tol), stability))  # each can be donated

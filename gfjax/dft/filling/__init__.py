@@ -1,0 +1,1 @@
+"""ROHF and smearing, as weights on the orbitals, over any discretisation."""
