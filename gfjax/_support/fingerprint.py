@@ -1,8 +1,11 @@
 """A digest of a user's code and of all that it reads, which `jit` cannot see by itself."""
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
+import importlib
 import re
 import sys
 import sysconfig
@@ -138,7 +141,19 @@ def _function_parts(function: types.FunctionType) -> tuple[str, list[Any], froze
     }
     cells = [_content(cell) for cell in function.__closure__ or ()]
     defaults = [function.__defaults__, function.__kwdefaults__]
-    return "function", [function.__code__, read, cells, defaults], names
+    imported = list(filter(is_users, _imported_by(function.__code__)))
+    return "function", [function.__code__, read, cells, defaults, *imported], names
+
+
+@functools.lru_cache(maxsize=1024)
+def _imported_by(code: types.CodeType) -> tuple[types.ModuleType, ...]:
+    """The modules that a function imports when it runs, which are not among its globals."""
+    modules = [x for c in code.co_consts if isinstance(c, types.CodeType) for x in _imported_by(c)]
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "IMPORT_NAME":
+            with contextlib.suppress(Exception):  # running the function would name the fault
+                modules.append(importlib.import_module(instruction.argval))
+    return tuple(modules)
 
 
 def _content(cell: types.CellType) -> Any:

@@ -89,11 +89,12 @@ def axis_names(tree: Any, hint: Any = None) -> Iterator[list[str | None]]:
     if eqx.is_array(tree):
         words = _axes_in(hint)
         named = ["?"] * tree.ndim if words is None else [w for w in words if w[0] not in "*."]
-        yield [None] * (tree.ndim - len(named)) + [None if w.isdigit() else w for w in named]
+        yield [None if w.isdigit() else w for w in ["1"] * (tree.ndim - len(named)) + named]
         return
+    kind: type = type(tree)
     for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
         if path:
-            yield from axis_names(child, _hints(type(tree)).get(getattr(path[0], "name", ""), hint))
+            yield from axis_names(child, _hints(kind).get(getattr(path[0], "name", ""), hint))
 
 
 @functools.cache

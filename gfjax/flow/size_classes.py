@@ -80,7 +80,7 @@ def _class_shapes(
     pairs = zip(padding.axis_names(problem), padding.shapes(problem), strict=True)
     arrays = [list(zip(*pair, strict=True)) for pair in pairs]
     for sizes in classes:
-        rooms = {None: None, **sizes}
+        rooms: dict[Any, int | None] = {None: None, **sizes}
         if all(name in rooms and n <= (rooms[name] or math.inf) for x in arrays for name, n in x):
             shapes = [tuple(rooms[name] or n for name, n in x) for x in arrays]
             return shapes if padding.size_in_bytes(problem, shapes) < memory_limit() / 8 else None

@@ -12,7 +12,6 @@ from gfjax.runs.folder import Layout, cut_short, is_written_after, read_csv, wri
 CHECKPOINT, HISTORY, RESULT = "checkpoint.npz", "history.csv", "result.json"
 LAYOUT = Layout("run", (CHECKPOINT,), (RESULT, HISTORY))
 RESULT_FORMAT = storage.Format("result", 1)
-check_folder = LAYOUT.checked
 
 
 def write_history(folder: Path, columns: Mapping[str, np.ndarray]) -> None:

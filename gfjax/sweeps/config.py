@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gfjax._support.errors import InputError
-from gfjax.runs.config import PROBLEM_KEYS, RUN, locate_molecule, read_config
+from gfjax.runs.config import PROBLEM_KEYS, RUN, check_solver, locate_molecule, read_config
 from gfjax.runs.schema import Checker, Schema, Table, Value
 from gfjax.runs.schemes import FLOW_TABLES
 
@@ -84,6 +84,8 @@ def _spelt_out(table: Table, home: Path, given: Collection[str]) -> Config:
     parts = {name: table[name] for name in ("scheme", *FLOW_TABLES) if name in table}
     flows = _variants(parts) if parts or "flows" not in given else []
     solvers = _variants(table.get("solver", {}))
+    for solver in solvers:
+        check_solver(solver)
     require_few(len(problems) * len(flows) * len(solvers))
     return Config(home, table.get("output"), problems, flows, solvers)
 

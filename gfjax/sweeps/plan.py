@@ -154,6 +154,8 @@ def _by_content(value: Any) -> Any:
 def _setting_shown(value: Any, home: Path) -> Any:
     if isinstance(value, dict):
         return ", ".join(f"{key}: {_setting_shown(entry, home)}" for key, entry in value.items())
+    if isinstance(value, list):
+        return [_setting_shown(entry, home) for entry in value]
     return _shown(value.name, home) if isinstance(value, HeldFile) else value
 
 
@@ -265,8 +267,10 @@ def _flattened(table: Table, prefix: str = "") -> Table:
     for key, value in table.items():
         if isinstance(value, dict):
             flat |= {prefix + key: True} | _flattened(value, f"{prefix}{key}_")
+        elif isinstance(value, list):
+            flat[prefix + key] = ("x" if key == "fft_shape" else ", ").join(map(str, value))
         else:
-            flat[prefix + key] = "x".join(map(str, value)) if isinstance(value, list) else value
+            flat[prefix + key] = value
     return flat
 
 

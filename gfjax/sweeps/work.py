@@ -4,6 +4,7 @@ import dataclasses
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -66,6 +67,7 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     if may_pad(problem, members[0][0]):
         problem = padding.padded_to(problem, batch.shapes)
     members += members[-1:] * (batch.width - len(members))
+    program: Callable[..., Solution]
     if batch.width == 1:  # vmap would only add masks to every loop
         program, arguments = solve_compiled, members[0]
     else:
@@ -97,7 +99,8 @@ def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tu
     solve_eagerly(problem, flow, tol, 0, stable=True)  # compiles
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the row says it
-        minima = explore(problem, solve_start, solver["max_steps"], None, 0, False)
+        limits = solver["max_steps"], solver.get("budget"), solver.get("seed", 0)
+        minima = explore(problem, solve_start, *limits, progress=False)
     cost = {"seconds": time.perf_counter() - started, "batch_size": 1}
     for name in ("gradient_evaluations", "hessian_products"):
         cost[name] = sum(int(getattr(run, name)) for run in runs)

@@ -102,6 +102,16 @@ def test_any_change_to_a_part_changes_its_key(old, new):
     assert not set(keys(H2, flows=cell()["flows"])) & set(keys(H2, flows=changed))
 
 
+def test_a_module_that_a_part_imports_late_counts_too(tmp_path, monkeypatch):
+    (tmp_path / "my_numbers.py").write_text("DAMPING = 1.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    late = "from my_numbers import DAMPING; return DAMPING"
+    flows = cell(NOTEBOOK.replace("return DAMPING", late))["flows"]
+    before = keys(H2, flows=flows)
+    importlib.import_module("my_numbers").DAMPING = 0.5
+    assert not set(before) & set(keys(H2, flows=flows))
+
+
 def test_a_key_is_the_same_in_another_process():
     script = (
         f"{NOTEBOOK}\nfrom tests.sweeps.test_own_parts import keys, eigenproblem\n"
@@ -242,3 +252,37 @@ def test_a_scheduler_says_when_it_has_no_workers(tmp_path, monkeypatch):
         with workers.workers(cluster.scheduler_address) as run:
             assert list(run(abs, [-1])) == [(-1, 1)]
     assert len(said) == 1
+
+
+def test_a_search_reports_the_lowest_minimum_and_the_work_of_all_starts(tmp_path):
+    wells = gfjax.from_energy(lambda u, _: -jnp.sum(jnp.array([[1.0], [2.0]]) * u**4), np.eye(2, 1))
+    config = {"solver": {"search": True, "budget": 8, "seed": 1}}
+    result = gfjax.sweep(config, tmp_path, problems={"wells": wells})
+    [row] = result.rows
+    assert row["energy"] == pytest.approx(-2) and result.converged
+    assert row["message"] == "Starts: 8; distinct minima: 2."
+    assert row["gradient_evaluations"] >= result.history(row["key"])["gradient_evaluations"][-1] + 7
+    assert keys(H2 | {"solver": {"search": False}}) == keys(H2)
+    with pytest.raises(gfjax.InputError, match="budget"):
+        keys({"molecule": "H2", "solver": {"budget": 8}})
+
+
+def test_a_result_that_the_release_got_wrong_is_not_found(tmp_path):
+    """The keys are those that release 0.1.0 gives these configs."""
+    (tmp_path / "hi.xyz").write_text("2\n\nH 0 0 0\nI 0 0 1.6\n")
+    config = {"molecule": tmp_path / "hi.xyz", "problem": {"basis": "sto-3g", "xc": "hf"}}
+    assert keys(config) != ["48803bab262967f4d7ef"]  # whose fitting basis was for the valence alone
+    config["problem"]["density_fit"] = False
+    assert keys(config) == ["b411815353d31ec9d71b"]
+
+
+def test_settings_that_are_lists_or_tables_are_one_value_and_one_cell():
+    settings = {
+        "basis": {"H": ["sto-3g", "3-21g"]},
+        "moments": [1, -1],
+        "point_charges": [[0, 0, 5, 1], [0, 0, 7, -1]],
+    }
+    tasks = plan(read_sweep_config({"molecule": "H2", "problem": [settings, {"ecut": 5}]}))
+    columns = [task.case.columns for task in tasks]
+    assert [each.get("basis") for each in columns] == ["H: sto-3g", "H: 3-21g", None]
+    assert columns[0]["moments"] == "1, -1" and columns[2]["discretisation"] == "plane_wave"
