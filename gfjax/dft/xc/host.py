@@ -1,16 +1,19 @@
 """Any other libxc functional, evaluated on the host, with libxc's derivatives as JAX rules.
 
 One callback gives all derivatives up to some order with respect to libxc's variables (rho, sigma,
-tau). The rule for differentiating that array asks for the next order.
+tau). The rule for differentiating that array asks for the next order. It is a primitive and not a
+`custom_jvp`, whose rule JAX drops when it hoists work out of a differentiated loop.
 """
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from gfjax._support.errors import InputError
@@ -40,7 +43,7 @@ def host_energy_density(
     needed = given[: 1 + ("LDA", "GGA", "MGGA").index(libxc.xc_type(part))]
     inputs = jnp.concatenate(needed, axis=1)  # type: ignore[arg-type]
     inputs = inputs.reshape(*inputs.shape[:2], -1)
-    return _derivatives(_Request(part, omega, 0), inputs)[0].reshape(rho.shape[1:])
+    return _derivatives.bind(inputs, request=_Request(part, omega, 0))[0].reshape(rho.shape[1:])
 
 
 def _variables(inputs: Inputs) -> list[Field]:
@@ -54,53 +57,63 @@ def _variables(inputs: Inputs) -> list[Field]:
     return variables
 
 
-def _rows(inputs: Inputs, order: int) -> list[tuple[int, ...]]:
+def _rows(inputs: Any, order: int) -> list[tuple[int, ...]]:
     """The variables by which each row of PySCF's `eval_xc1` is differentiated."""
-    variables = range(len(jax.eval_shape(_variables, inputs)))
-    orders = (itertools.combinations_with_replacement(variables, k) for k in range(order + 1))
+    spins, components, _ = inputs.shape
+    count = spins + (2 * spins - 1) * (components > 1) + spins * (components > 4)
+    orders = (itertools.combinations_with_replacement(range(count), k) for k in range(order + 1))
     return list(itertools.chain(*orders))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivatives(request: _Request, inputs: Inputs) -> Derivatives:
+def _shape(inputs: Any, *, request: _Request) -> Any:
+    return jax.core.ShapedArray((len(_rows(inputs, request.order)), inputs.shape[-1]), inputs.dtype)
+
+
+def _evaluate(inputs: Any, *, request: _Request) -> Float[np.ndarray, "derivatives points"]:
     from pyscf.dft import libxc
 
-    if request.order > (highest := libxc.max_deriv_order(request.part)):
-        raise InputError(
-            f"This needs derivative {request.order} of {request.part}, but libxc has only "
-            f"{highest}. Use a functional that gfjax has in JAX, or write this one in JAX."
-        )
-    shape = jax.ShapeDtypeStruct((len(_rows(inputs, request.order)), inputs.shape[-1]), float)
-    return jax.pure_callback(_evaluator(request), shape, inputs, vmap_method="expand_dims")
+    inputs = np.asarray(inputs)
+    values = libxc.eval_xc1(request.part, inputs, len(inputs) - 1, request.order, request.omega)
+    values[0] *= inputs[:, 0].sum(axis=0)  # libxc's energy is per electron
+    return values
 
 
-@_derivatives.defjvp
-def _derivatives_jvp(
-    request: _Request, primals: tuple[Inputs], tangents: tuple[Inputs]
+def _call_back(inputs: Inputs, *, request: _Request) -> Derivatives:
+    evaluate = functools.partial(_evaluate, request=request)
+    return jax.pure_callback(evaluate, _shape(inputs, request=request), inputs)
+
+
+def _jvp(
+    primals: tuple[Inputs], tangents: tuple[Inputs], *, request: _Request
 ) -> tuple[Derivatives, Derivatives]:
-    (inputs,) = primals
-    higher = _derivatives(request._replace(order=request.order + 1), inputs)
-    rows, position = _rows(inputs, request.order), _rows(inputs, request.order + 1).index
-    changes = jax.jvp(_variables, primals, tangents)[1]
+    from pyscf.dft import libxc
+
+    (inputs,), order = primals, request.order + 1
+    if order > (highest := libxc.max_deriv_order(request.part)):
+        raise InputError(
+            f"This needs derivative {order} of {request.part}, but libxc has only {highest}. "
+            "Use a functional that gfjax has in JAX, or write this one in JAX."
+        )
+    higher = _derivatives.bind(inputs, request=request._replace(order=order))
+    rows, position = _rows(inputs, request.order), _rows(inputs, order).index
+    changes = jax.jvp(_variables, (inputs,), (ad.instantiate_zeros(tangents[0]),))[1]
     terms = (
-        higher[np.array([position(tuple(sorted((*row, k)))) for row in rows])] * change
+        jnp.stack([higher[position(tuple(sorted((*row, k))))] for row in rows]) * change
         for k, change in enumerate(changes)
     )
     return higher[: len(rows)], functools.reduce(jnp.add, terms)
 
 
-@functools.cache  # the same callback each time, so that equal programs are compiled once
-def _evaluator(request: _Request) -> functools.partial[np.ndarray]:
-    return functools.partial(_evaluate, request)
+def _batched(arguments: tuple[Array], axes: tuple[int], *, request: _Request) -> tuple[Array, int]:
+    """A batch is more points."""
+    inputs = jnp.moveaxis(arguments[0], axes[0], 2)
+    values = _derivatives.bind(inputs.reshape(*inputs.shape[:2], -1), request=request)
+    return values.reshape(-1, *inputs.shape[2:]), 1
 
 
-def _evaluate(
-    request: _Request, inputs: Float[np.ndarray, "*batch spin components points"]
-) -> np.ndarray:
-    from pyscf.dft import libxc
-
-    *batch, spins, components, points = inputs.shape
-    flat = np.moveaxis(np.asarray(inputs, float), (-3, -2), (0, 1)).reshape(spins, components, -1)
-    values = libxc.eval_xc1(request.part, flat, spins - 1, request.order, request.omega)
-    values[0] *= flat[:, 0].sum(axis=0)  # libxc's energy is per electron
-    return np.moveaxis(values.reshape(-1, *batch, points), 0, -2)
+_derivatives = Primitive("libxc")
+_derivatives.def_impl(lambda inputs, request: jnp.asarray(_evaluate(inputs, request=request)))
+_derivatives.def_abstract_eval(_shape)
+mlir.register_lowering(_derivatives, mlir.lower_fun(_call_back, False), cacheable=False)
+ad.primitive_jvps[_derivatives] = _jvp
+batching.primitive_batchers[_derivatives] = _batched

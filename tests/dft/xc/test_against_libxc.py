@@ -194,3 +194,44 @@ def test_a_nan_density_is_not_hidden():
 def test_inverse_cube_root_is_accurate_to_rounding():
     x = np.logspace(-15, 15, 10_000)
     np.testing.assert_allclose(jax.jit(inverse_cube_root)(x), 1 / np.cbrt(x), rtol=1e-15)
+
+
+def edge_points_with_tau():
+    """Every edge of the density, with tau at zero, at and near tau_W, and far above it."""
+    u = edge_points()
+    rho, sigma = u[:, 0], (u[:, 1:] ** 2).sum(axis=1)
+    weizsaecker = np.minimum(sigma / (8 * np.maximum(rho, 1e-30)), 1e8)
+    choice = np.random.default_rng(0).integers(6, size=rho.shape)
+    tau = np.choose(choice, [0, weizsaecker, weizsaecker * (1 + 1e-12), 1e-20, 1, 1e6])
+    tau[:, (u == 0).all(axis=(0, 1))] = 0
+    return np.concatenate([u, tau[:, None]], axis=1)
+
+
+def plain_meta_gga(up, down, uu, ud, dd, tau_up, tau_down):
+    """Singular where tau or tau - tau_W vanishes."""
+    return -(up ** (4 / 3)) * uu / (up * tau_up) - down * jnp.sqrt(tau_down - dd / (8 * down))
+
+
+MODERN = "r2scan + tpss + m06-2x + wb97m-v + gga_c_p86"
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("xc", [MODERN, plain_meta_gga], ids=["named", "custom"])
+def test_meta_ggas_have_finite_hessian_products_at_the_edges(xc, dtype, spins):
+    functional = cast(resolve_functional(xc), dtype)
+    u = edge_points_with_tau()[:spins].astype(dtype)
+
+    def total(u):
+        energy = energy_density(functional, u)
+        return energy.sum(), energy
+
+    with jax.disable_jit():
+        second = jax.make_jaxpr(
+            lambda u: jax.jvp(jax.grad(total, has_aux=True), (u,), (jnp.ones_like(u),))
+        )(u)
+    is_padding = (u == 0).all(axis=(0, 1))
+    for result in map(np.asarray, jax.core.eval_jaxpr(second.jaxpr, second.consts, u)):
+        assert result.dtype == dtype
+        assert np.isfinite(result).all()
+        assert (result[..., is_padding] == 0).all()

@@ -113,3 +113,21 @@ def test_bad_function_is_refused_at_once(fn, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         resolve_functional(fn)
     assert "\n" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+def test_a_meta_gga_receives_tau_and_the_range(spins):
+    def meta(up, down, uu, ud, dd, tau_up, tau_down, omega):
+        return omega * (tau_up + 2 * tau_down)
+
+    functional = Functional(meta, 0.2, long_range_exchange=0.8, omega=0.3)
+    assert functional.needs_tau and functional.needs_gradient and functional.is_range_separated
+    assert (functional.exact_exchange, functional.long_range_exchange) == (0.2, 0.8)
+    tau = 100 * RHO[:spins]
+    up, down = tau if spins == 2 else tau[[0, 0]] / 2
+    ours = jax.jit(Functional.energy_density)(functional, RHO[:spins], GRAD[:spins], tau)
+    np.testing.assert_allclose(ours, 0.3 * (up + 2 * down), rtol=1e-13)
+    with pytest.raises(InputError, match="Pass tau"):
+        functional.energy_density(RHO, GRAD)
+    with pytest.raises(InputError, match="omega needs Functional"):
+        Functional(meta)
