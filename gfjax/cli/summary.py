@@ -34,9 +34,17 @@ def summary(result: Table, config: Table) -> str:
         *_atoms(result),
         ("", ""),
         *((f"  {name.replace('_', ' ')}", _figure(value, "17.10f")) for name, value in terms),
-        ("energy", f"{_figure(result['energy'], '17.10f')} Ha"),
+        *_energies(result),
     ]
     return "\n".join(f"{name:<21}{text}".rstrip() for name, text in rows)
+
+
+def _energies(result: Table) -> Rows:
+    """The last is the one that was minimised."""
+    names = {"energy": "energy"}
+    if "energy_at_zero_width" in result:
+        names = {"energy_at_zero_width": "energy at zero width", "energy": "free energy"}
+    return [(name, f"{_figure(result[key], '17.10f')} Ha") for key, name in names.items()]
 
 
 def _molecule(result: Table, config: Table) -> Rows:
@@ -69,7 +77,21 @@ def _state(result: Table) -> Rows:
         rows.append(("<S^2>", f"{s_squared:.4f} (a pure state has {s * (s + 1):g})"))
     if (gap := result["gap"]) is not None:
         rows.append(("HOMO-LUMO gap", f"{gap:.6f} Ha ({gap * _EV:.3f} eV)"))
+    if "entropy" in result:
+        rows.append(("entropy, S/k", _figure(result["entropy"], ".6f")))
+    if occupations := result.get("occupations"):
+        blocks = occupations if isinstance(occupations[0], list) else [occupations]
+        names = ("occupations",) if len(blocks) == 1 else ("occupations, up", "occupations, down")
+        rows += zip(names, (_occupations(block, 2 / len(blocks)) for block in blocks), strict=True)
     return rows
+
+
+def _occupations(values: list[float | None], full: float) -> str:
+    """Those that print as full or as empty are only counted."""
+    words = [_fixed(value, 4) for value in values]
+    ends = {"full": _fixed(full, 4), "empty": _fixed(0, 4)}
+    first, last = (f"{words.count(word)} {name}" for name, word in ends.items())
+    return ", ".join([first, *(word for word in words if word not in ends.values()), last])
 
 
 def _atoms(result: Table) -> Rows:
@@ -100,7 +122,10 @@ def _fixed(value: float | None, digits: int) -> str:
 
 def _settings(result: Table, config: Table) -> Rows:
     problem = result["problem"]
-    spin = "unrestricted" if problem["unrestricted"] else "restricted"
+    spin = "restricted open shell" if problem["spin"] else "restricted"
+    spin = "unrestricted" if problem["unrestricted"] else spin
+    if "smearing" in problem:
+        spin += ", {bands} with {smearing_method} smearing of {smearing:g} Ha".format(**problem)
     size = problem["basis_functions"]
     if problem["discretisation"] == "plane_wave":
         model = {

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gfjax._support.checks import require_float64
+from gfjax.dft.electrons import Electrons
 from gfjax.dft.xc import Functional
-from gfjax.geometry import load_molecule
 
 if TYPE_CHECKING:
     from gfjax.dft.gaussian.problem import GaussianProblem
@@ -35,6 +35,9 @@ def gaussian_problem(
     hcore: Any = None,
     solvent: str | float | None = None,
     solvent_model: str | None = None,
+    smearing: float | None = None,
+    smearing_method: str | None = None,
+    bands: int | None = None,
 ) -> "GaussianProblem":
     """A Kohn-Sham or Hartree-Fock problem in a Gaussian basis. Names mean what they do in PySCF.
 
@@ -48,7 +51,7 @@ def gaussian_problem(
         charge: By default what `system` states, or else zero.
         spin: The number of unpaired electrons. By default what `system` states, or else zero.
         unrestricted: Whether each spin has its own orbitals. By default, only if there are
-            unpaired electrons or initial moments.
+            unpaired electrons or initial moments. False with unpaired electrons is ROHF or ROKS.
         density_fit: True for a fitting basis that suits `basis`, False for exact integrals, or a
             fitting basis in any form that `basis` takes.
         grid_level: PySCF's level of the integration grid, from 0 to 9.
@@ -66,6 +69,10 @@ def gaussian_problem(
             it from the PySCF `Mole`.
         solvent: A polarisable continuum, by the solvent's name or its dielectric constant.
         solvent_model: `"c-pcm"` (the default), `"cosmo"`, `"ief-pcm"` or `"ss(v)pe"`.
+        smearing: A width in Ha. The flow then minimises the free energy, over the occupations too,
+            at the given spin.
+        smearing_method: `"fermi"` (the default) or `"gaussian"`.
+        bands: How many orbitals of each spin a smeared problem carries. By default, enough.
 
     Returns:
         The problem, for `solve`.
@@ -80,7 +87,8 @@ def gaussian_problem(
     from gfjax.dft.gaussian.settings import recipe
 
     require_float64()
-    return recipe(**keywords).build()
+    problem: GaussianProblem = recipe(**keywords).build()
+    return problem
 
 
 def plane_wave_problem(
@@ -95,17 +103,50 @@ def plane_wave_problem(
     vacuum: float | None = None,
     unit: str | None = None,
     frame: int | None = None,
+    pseudo: Any = None,
+    moments: Sequence[float] | None = None,
+    smearing: float | None = None,
+    smearing_method: str | None = None,
+    bands: int | None = None,
 ) -> "PlaneWaveProblem":
-    """A Kohn-Sham problem in plane waves up to `ecut` Ha, at Γ, with GTH pseudopotentials.
+    """A Kohn-Sham problem in plane waves at Γ, with norm-conserving pseudopotentials.
 
-    A system with a cell is used as placed. Any other is centred in a box with `vacuum` bohr on each
-    side. The other keywords are those of `gaussian_problem`.
+    Args:
+        system: A path, a built-in name or `ase.Atoms`. One with a cell is used as placed, and any
+            other is centred in a box.
+        ecut: The highest kinetic energy of a plane wave, in Ha.
+        xc: A semilocal functional's name, a `Functional`, or a JAX function.
+        fft_shape: The density's grid. By default, the smallest quick one with no aliasing.
+        charge: As for `gaussian_problem`, as are `spin`, `unrestricted`, `unit`, `frame`,
+            `moments`, `smearing`, `smearing_method` and `bands`.
+        vacuum: The room on each side of a molecule that has no cell, in bohr. By default 7.
+        pseudo: The name of a GTH table, `"tm"` for the shipped Troullier-Martins potentials, UPF
+            files, or a dict of those by element. By default, the GTH table of the functional.
+
+    Returns:
+        The problem, for `solve`.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.plane_wave_problem("H2", ecut=3.0, vacuum=3.0)
+        >>> problem.describe()["pseudopotential"]
+        'gth-pade'
     """
+    keywords = dict(locals())
     from gfjax.dft.planewave.build import build_plane_wave_problem
 
+    own = ("ecut", "fft_shape") if vacuum is None else ("ecut", "fft_shape", "vacuum")
+    problem: PlaneWaveProblem = _with_pseudopotentials(build_plane_wave_problem, keywords, own)
+    return problem
+
+
+def _with_pseudopotentials(
+    build: Callable[..., Any], keywords: dict[str, Any], own: Sequence[str]
+) -> Any:
     require_float64()
-    molecule = load_molecule(system, charge=charge, spin=spin, unit=unit, frame=frame)
-    box: dict[str, Any] = {} if vacuum is None else {"vacuum": vacuum}
-    return build_plane_wave_problem(
-        molecule, ecut=ecut, xc=xc, fft_shape=fft_shape, unrestricted=unrestricted, **box
+    electrons = Electrons.among(keywords)
+    molecule = electrons.load(keywords["system"], keywords)
+    passed = {key: keywords[key] for key in ("xc", "pseudo", *own)}
+    return electrons.fill(
+        build(molecule, unrestricted=electrons.needs_two_blocks(molecule), **passed)
     )

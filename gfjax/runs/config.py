@@ -11,13 +11,16 @@ from gfjax._support.text import read_text
 from gfjax.runs.discretisations import DISCRETISATIONS, discretisation_of
 from gfjax.runs.schema import (
     NAME,
+    NUMBER,
     PATH,
+    POSITIVE,
     SWITCH,
     WHOLE,
     Checker,
     Schema,
     Table,
     Value,
+    list_of,
     number,
     whole,
 )
@@ -31,7 +34,13 @@ MOLECULE_KEYS = {
 }
 MODEL_KEYS = {
     "xc": NAME.flag("X", "PySCF's name (default: pbe in a Gaussian basis, else lda,vwn)"),
-    "unrestricted": SWITCH.flag(None, "default: only with unpaired electrons"),
+    "unrestricted": SWITCH.flag(None, "default: only with unpaired electrons; off, they give ROKS"),
+    "moments": list_of(NUMBER, "a list of numbers, one for each atom").flag(
+        "M", "up minus down electrons on each atom, at the start"
+    ),
+    "smearing": POSITIVE.flag("W", "minimise the free energy at this width, in Ha"),
+    "smearing_method": NAME.flag("M", "fermi (default) or gaussian"),
+    "bands": whole(1).flag("N", "orbitals of each spin, with smearing (default: enough)"),
     "float32": SWITCH.flag(None, "single precision"),
 }
 PROBLEM_KEYS = {

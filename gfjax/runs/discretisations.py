@@ -23,7 +23,7 @@ class Discretisation:
 
 
 _PSEUDO = dataclasses.replace(NAME_OR_FILE, may_be_several=True).flag(
-    "P", "GTH potentials, such as gth-pbe"
+    "P", "a GTH table (gth-pbe); not in a Gaussian basis, also tm or UPF files; EL=P for one"
 )
 GAUSSIAN = Discretisation(
     "gaussian",
@@ -40,9 +40,6 @@ GAUSSIAN = Discretisation(
         "ecp": NAME_OR_FILE.flag("P", "core potentials (default: the basis's own)"),
         "pseudo": _PSEUDO,
         "guess": NAME.flag("G", "minao (default), atom, huckel, mod_huckel, hcore, sap or vsap"),
-        "moments": list_of(NUMBER, "a list of numbers, one for each atom").flag(
-            "M", "up minus down electrons on each atom, at the start"
-        ),
         "x2c": SWITCH.flag(None, "the scalar-relativistic X2C Hamiltonian"),
         "point_charges": list_of(list_of(NUMBER, "", 4), "rows of x, y, z (angstrom) and q").flag(
             "X", "x y z (angstrom) and q of each"
@@ -64,6 +61,7 @@ PLANE_WAVE = Discretisation(
         "fft_shape": list_of(whole(1), "three positive whole numbers", 3).flag(
             "N", "default: no aliasing"
         ),
+        "pseudo": _PSEUDO,
     },
 )
 DISCRETISATIONS = (GAUSSIAN, PLANE_WAVE)

@@ -6,10 +6,11 @@ from typing import Any
 
 from gfjax._support.errors import InputError
 from gfjax._support.held import held
+from gfjax.dft.electrons import Electrons
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.dft.xc import resolve_functional
 from gfjax.geometry import load_molecule
-from gfjax.geometry.molecule import Molecule, is_unrestricted
+from gfjax.geometry.molecule import Molecule
 from gfjax.runs.config import MOLECULE_KEYS, PROBLEM_KEYS, check_problem
 from gfjax.runs.discretisations import GAUSSIAN, discretisation_of
 from gfjax.runs.schema import Table
@@ -36,7 +37,8 @@ def check_quickly(system: Any, table: Table) -> bool:
         molecule, options = _arguments(system, table)
         if discretisation_of(options) is not GAUSSIAN:
             resolve_functional(options.get("xc", "pbe"))
-            is_unrestricted(options.get("unrestricted"), molecule.spin or 0)
+            electrons = Electrons.among(options)
+            electrons.needs_two_blocks(electrons.load(molecule, {}))
             return False
         from gfjax.dft.gaussian.settings import recipe
 

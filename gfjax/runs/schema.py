@@ -1,7 +1,6 @@
 """What a table of settings may hold, and the check of one against that."""
 
 import dataclasses
-import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -22,7 +21,7 @@ class Value:
     is_path: bool = False
     path_suffix: str | None = None  # if only a name with this ending is a path
     may_be_file: bool = False  # if it is a name or a path, or a table of those by element
-    may_be_several: bool = False  # if a folder may stand in for it too, or in a run a list of files
+    may_be_several: bool = False  # if, outside a sweep, a list of files may stand in for it
     from_word: Callable[[str], Any] = str  # how the command line reads it
     words: int | str | None = None  # argparse's nargs
     row: int | None = None  # if those words make rows of this length
@@ -141,7 +140,7 @@ class Checker:
                 hint = suggestion(value, rule.wanted.removeprefix("one of ").split(", "))
             raise InputError(f"{name} is {_shown(value)}; give {rule.wanted}.{hint}")
         if rule.may_be_file:
-            return self._name_or_file(value, rule)
+            return self._name_or_file(value)
         has_suffix = rule.path_suffix is not None and value.lower().endswith(rule.path_suffix)
         return self.locate(value) if rule.is_path or has_suffix else value
 
@@ -154,12 +153,10 @@ class Checker:
                 )
         return {key: self.entry(table[key], NAME_OR_FILE, f"{name}.{key}") for key in table}
 
-    def _name_or_file(self, value: str, rule: Value) -> str:
+    def _name_or_file(self, value: str) -> str:
         if value.count("\n") > 1:  # the content itself
             return value
         path = self.locate(value)
-        if rule.may_be_several and os.path.isdir(path):
-            return path
         return path if is_file(path) or (looks_like_path(value) and not is_file(value)) else value
 
     def _choice(self, value: Any, rule: Choice, name: str) -> Table:

@@ -114,6 +114,25 @@ def test_a_search_lists_its_minima_and_resumes(gfjax_command, h2, tmp_path):
     assert json.loads(gfjax_command(*run, "--resume", "--json")[1])["minima"] == [row]
 
 
+def test_a_restricted_open_shell(gfjax_command):
+    status, out, _ = gfjax_command(
+        "run", "B", "--spin", 1, "--no-unrestricted", "--basis", "3-21g", *SMALL[2:]
+    )
+    reference = scf.ROHF(gto.M(atom="B", basis="3-21g", spin=1, verbose=0)).kernel()
+    assert status == 0 and "restricted open shell" in out and "0.7500 (a pure" in out
+    assert float(out.split()[-2]) == pytest.approx(reference, abs=1e-8)
+
+
+def test_smearing(gfjax_command, h2):
+    status, out, _ = gfjax_command("run", h2, *SMALL, "--smearing", 0.1)
+    mf = scf.addons.smearing(scf.RHF(gto.M(atom=STRETCHED, verbose=0)), 0.1).run(conv_tol=1e-12)
+    rows = {line[:21].strip(): line[21:].split() for line in out.splitlines()}
+    assert status == 0 and float(rows["free energy"][0]) == pytest.approx(mf.e_free, abs=1e-8)
+    assert float(rows["energy at zero width"][0]) == pytest.approx(mf.e_zero, abs=1e-5)
+    assert float(rows["entropy, S/k"][0]) == pytest.approx(mf.entropy, abs=1e-4)
+    assert [float(x[:-1]) for x in rows["occupations"][2:4]] == pytest.approx(mf.mo_occ, abs=2e-4)
+
+
 def test_a_users_hcore():
     def in_a_field(mol):
         return scf.hf.get_hcore(mol) + 0.05 * mol.intor("int1e_r")[2]
@@ -138,9 +157,18 @@ def test_a_users_hcore():
         ("H2 --seed 1", "--search"),
         ("H2 --search --no-stable", "stability"),
         ("H2 --solvent-model cosmo", "needs a solvent"),
+        ("H2 --bands 3", "needs smearing"),
         ("H2 --ecut 5 --x2c", "Gaussian"),
     ],
 )
 def test_options_that_do_not_fit_get_one_line(gfjax_command, words, cause):
     status, out, err = gfjax_command("run", *words.split())
     assert (status, out, err.count("\n")) == (2, "", 1) and cause in err
+
+
+def test_the_stored_program_serves_other_numbers_of_the_same_shapes(gfjax_command, h2):
+    for distance in (0.7, 1.1):
+        h2.write_text(f"2\n\nH 0 0 0\nH 0 0 {distance}\n")
+        result = json.loads(gfjax_command("run", h2, "--basis", "3-21g", *SMALL[2:], "--json")[1])
+        mol = gto.M(atom=f"H 0 0 0; H 0 0 {distance}", basis="3-21g", verbose=0)
+        assert result["energy"] == pytest.approx(scf.RHF(mol).kernel(), abs=1e-8)

@@ -7,19 +7,17 @@ import numpy as np
 from pyscf import dft, gto, scf
 
 from gfjax._support.errors import InputError
+from gfjax.dft.electrons import Electrons
 from gfjax.dft.gaussian.bases.fitting import default_fitting, named_fitting
 from gfjax.dft.gaussian.bases.library import Loaded
-from gfjax.dft.gaussian.bases.mole import built_copy, check_mole, is_mole
-from gfjax.dft.gaussian.bases.mole import make_mole as make_mole
+from gfjax.dft.gaussian.bases.mole import built_copy, check_mole, is_mole, make_mole
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.guess import check_guess
 from gfjax.dft.gaussian.hamiltonian_settings import with_hamiltonian
 from gfjax.dft.gaussian.method import apply_functional
-from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.gaussian.solvent import with_solvent
 from gfjax.dft.xc import Functional, resolve_functional
-from gfjax.geometry import load_molecule
-from gfjax.geometry.molecule import Molecule, electrons_by_spin, is_unrestricted, whole_number
+from gfjax.geometry.molecule import Molecule, electrons_by_spin, whole_number
 
 
 class Recipe(NamedTuple):
@@ -28,14 +26,15 @@ class Recipe(NamedTuple):
     mean_field: Any
     functional: Functional
     molecule: Molecule
+    electrons: Electrons
 
-    def build(self) -> GaussianProblem:
-        return build(*self)
+    def build(self) -> Any:
+        return self.electrons.fill(build(self.mean_field, self.functional, self.molecule))
 
     @property
     def departs_from_pyscf(self) -> bool:
         """Whether a basis or a potential is other than what PySCF would make of the same names."""
-        mol, fitting = self.mean_field.mol, getattr(self.mean_field, "with_df", None)
+        mol, fitting = self.mean_field.mol, vars(self.mean_field).get("with_df")
         tables = mol.basis, mol.ecp, mol.pseudo, fitting and fitting.auxbasis
         entries = (x for table in tables if isinstance(table, dict) for x in table.values())
         return any(isinstance(x, Loaded) for x in entries)
@@ -43,9 +42,8 @@ class Recipe(NamedTuple):
 
 def recipe(system: Any, **given: Any) -> Recipe:
     """`given` holds every keyword of `gaussian_problem`. A Mole is left as it was."""
-    reading = {key: given[key] for key in ("charge", "spin", "unit", "frame")}
-    molecule = load_molecule(system, **reading)
-    molecule = _with_moments(molecule, given["moments"], given["unrestricted"])
+    electrons = Electrons.among(given)
+    molecule = electrons.load(system, given)
     functional = resolve_functional(given["xc"])
     if not 0 <= whole_number(level := given["grid_level"], "grid_level") <= 9:
         raise InputError(f"grid_level is {level}; give a level from 0 to 9.")
@@ -57,7 +55,7 @@ def recipe(system: Any, **given: Any) -> Recipe:
     molecule = _with_state(molecule, mol, spin_is_free=is_mole(system) and system.spin is None)
     mol.charge, mol.spin, mol.symmetry, mol.verbose = molecule.charge, molecule.spin, False, 0
 
-    two_blocks = is_unrestricted(given["unrestricted"], mol.spin) or molecule.moments is not None
+    two_blocks = electrons.needs_two_blocks(molecule)
     # For a user's functional, a name of the same kind, by which PySCF picks the fitting basis
     name = functional.pyscf_name or ("pbe0" if functional.has_exact_exchange else "pbe")
     if functional.pyscf_name == "hf":
@@ -72,21 +70,7 @@ def recipe(system: Any, **given: Any) -> Recipe:
     mf = with_hamiltonian(mf, given["x2c"], given["point_charges"], given["hcore"])
     mf = with_solvent(mf, given["solvent"], given["solvent_model"])
     mf.init_guess = check_guess(given["guess"])
-    return Recipe(mf, functional, molecule)
-
-
-def _with_moments(molecule: Molecule, moments: Any, unrestricted: bool | None) -> Molecule:
-    """The keyword's moments replace the geometry's, and their sum any spin but the keyword's."""
-    is_restricted = unrestricted is not None and not unrestricted
-    if moments is None:
-        return dataclasses.replace(molecule, moments=None) if is_restricted else molecule
-    molecule = dataclasses.replace(molecule, moments=moments)
-    if molecule.moments and is_restricted:
-        raise InputError("moments need orbitals for each spin; drop unrestricted=False, or them.")
-    if not molecule.moments or molecule.sources["spin"] == "the option":
-        return molecule
-    sources = {**molecule.sources, "spin": "the sum of the moments"}
-    return dataclasses.replace(molecule, spin=round(sum(molecule.moments)), sources=sources)
+    return Recipe(mf, functional, molecule, electrons)
 
 
 def _with_state(molecule: Molecule, mol: gto.Mole, spin_is_free: bool) -> Molecule:

@@ -25,7 +25,7 @@ def chain(*labels):
 @pytest.fixture
 def mean_field(monkeypatch):
     """gaussian_problem as far as the PySCF object, which spares the integrals."""
-    monkeypatch.setattr(settings, "build", lambda mf, functional, molecule: mf)
+    monkeypatch.setattr(settings.Recipe, "build", lambda recipe: recipe.mean_field)
     return gfjax.gaussian_problem
 
 
@@ -53,7 +53,7 @@ def mean_field(monkeypatch):
         ("water", {"charge": 1}, "9 electrons"),
         ("water", {"spin": 12}, "does not fit"),
         ("water", {"charge": 10}, "leaves 0"),
-        ("water", {"spin": 2, "unrestricted": False}, "ROHF"),
+        ("water", {"spin": 2, "unrestricted": False, "smearing": 0.01}, "ROHF"),
         (chain("He"), {"basis": "sto-3g", "spin": 2}, "too few"),
         (gto.Mole(atom=WATER, basis="nonsense"), {}, "cannot load"),
         (gto.Mole(atom=WATER, charge=1), {}, "9 electrons"),

@@ -40,6 +40,7 @@ class Atom:
     number: int
     ecp: Any = None  # in PySCF's form, as is the next
     gth: Any = None
+    _known: dict[str, dict[int, float]] = dataclasses.field(default_factory=dict, repr=False)
 
     @property
     def valence(self) -> int:
@@ -64,11 +65,13 @@ class Atom:
 
     def shares(self, shells: Shells) -> dict[int, float]:
         """For each occupied momentum, how much of its deepest state lies in the basis's span."""
-        deepest = {state.ell: state.radial for state in self._exact_states[::-1]}
-        return {
-            ell: float(np.sum((_orthonormal(shells, ell)[0] @ (_WEIGHTS * deepest[ell])) ** 2))
-            for ell in sorted(deepest)
-        }
+        if (key := repr(shells)) not in self._known:
+            deepest = {state.ell: _WEIGHTS * state.radial for state in self._exact_states[::-1]}
+            self._known[key] = {
+                ell: float(np.sum((_orthonormal(shells, ell)[0] @ deepest[ell]) ** 2))
+                for ell in sorted(deepest)
+            }
+        return self._known[key]
 
     def fitting_error(self, shells: Shells, fitting: Shells, exchange: bool) -> float:
         """What the fitting basis misses of the Hartree energy, and of exact exchange, in Ha."""

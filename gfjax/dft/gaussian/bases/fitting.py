@@ -21,6 +21,7 @@ from gfjax.geometry.molecule import pyscf_element
 # For one atom, in Ha. experiments/basis_scan.py shows the gap in which this lies.
 MOST_ERROR = 0.01
 _GENERATED = "generated"
+_HIGHEST_SHOWN = 4  # g, which gives the fit i functions; PySCF fails on much higher ones
 
 
 def check_fitting_basis(mol: gto.Mole, auxbasis: Any) -> dict[str, Any]:
@@ -83,7 +84,8 @@ def generated(atom: Atom, shells: Shells) -> Loaded:
     """
     widest = min(row[0] for shell in shells for row in shell[1:] if not isinstance(row, int))
     diffuse = [[ell, [widest * (1 + ell) / 2, 1.0]] for ell in range(3 + (atom.number > 56))]
-    return Loaded(_autoaux(atom, [*shells, *diffuse]), _GENERATED)
+    low = [shell for shell in shells if shell[0] <= _HIGHEST_SHOWN]
+    return Loaded(_autoaux(atom, low + diffuse), _GENERATED)
 
 
 def _autoaux(atom: Atom, shells: Shells) -> Shells:

@@ -210,7 +210,7 @@ def _marked(
 def _shells(given: Any, symbol: str) -> Shells | None:
     with contextlib.suppress(*LOOKUP_ERRORS), quiet():
         (shells,) = gto.format_basis({symbol: given}).values()
-        if np.isfinite(gto.mole.make_bas_env(shells)[1]).all():
+        if isinstance(given, str) or np.isfinite(gto.mole.make_bas_env(shells)[1]).all():
             return list(shells)
     return None
 
