@@ -1,48 +1,45 @@
 """A sum over blocks whose value and gradient are taken together, one block at a time.
 
 Plain reverse mode would stream every intermediate array through memory twice. Here each block is
-differentiated (by autodiff) while it is still in cache. The rule is itself ordinary JAX, so forward
-mode, reverse mode and higher derivatives all go through it.
+differentiated (by autodiff) while it is still in cache. The sum is a JAX primitive whose
+derivatives are again sums over blocks. So every mode and order goes through it, none stores
+anything for a block, and the number of blocks may be traced.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
 Scalar = Float[Array, ""]
+Index = Int[Array, ""]
 Inputs = TypeVar("Inputs")
-BlockTerm = Callable[[Inputs, Int[Array, ""]], Scalar]
-Count = int | Int[Array, ""]
+BlockTerm = Callable[[Inputs, Index], Scalar]
+Count = int | Index
+
+
+def blocks_fit_cache() -> bool:
+    """A CPU is fastest on blocks that stay in its cache, an accelerator on a few large ones."""
+    return jax.default_backend() == "cpu"
 
 
 def sum_over_blocks(term: BlockTerm[Inputs], inputs: Inputs, count: Count) -> Scalar:
     """Σ term(inputs, i) for i below `count`. Every array that `term` reads must be in `inputs`.
 
-    If `count` is an array, the gradient cannot be differentiated again in reverse mode.
+    Under `vmap`, members with a `count` of their own take turns, and each stops at its own.
     """
     return _fused_sum(inputs, count, term=term)
 
 
-def _accumulate(function: Callable[[Int[Array, ""]], Any], count: Count) -> Any:
-    function = jax.jit(function)  # so that finding the shapes and scanning share one trace
-    shapes = jax.eval_shape(function, jax.ShapeDtypeStruct((), jnp.int32))
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
-    def add(total: Any, index: Int[Array, ""]) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, function(index)), None
-
-    if isinstance(count, int):
-        return jax.lax.scan(add, zero, jnp.arange(count, dtype=jnp.int32))[0]
-    return jax.lax.fori_loop(jnp.int32(0), count, lambda index, total: add(total, index)[0], zero)
-
-
 @eqx.filter_custom_jvp
 def _fused_sum(inputs: Any, count: Count, *, term: BlockTerm[Any]) -> Scalar:
-    return _accumulate(lambda index: term(inputs, index), count)
+    return _accumulate(lambda index, x: _value(term, x, index), count, inputs)
 
 
 @_fused_sum.def_jvp
@@ -51,8 +48,97 @@ def _fused_sum_jvp(
 ) -> tuple[Scalar, Scalar]:
     (inputs, count), (tangent, _) = primals, tangents
     is_moving = jax.tree.map(lambda _, t: t is not None, inputs, tangent)
-    moving, fixed = eqx.partition(inputs, is_moving)
-    block = jax.value_and_grad(lambda x, index: term(eqx.combine(x, fixed), index))
-    value, gradient = _accumulate(lambda index: block(moving, index), count)
+    parts = eqx.partition(inputs, is_moving)
+    value, gradient = _accumulate(lambda index, x: _value_and_grad(term, *x, index), count, parts)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
     return value, sum((jnp.sum(g * t).real for g, t in pairs), jnp.zeros_like(value))
+
+
+# These two are jitted so that all copies of an energy in a program share one trace.
+@eqx.filter_jit
+def _value(term: BlockTerm[Any], inputs: Any, index: Index) -> Scalar:
+    return term(inputs, index)
+
+
+@eqx.filter_jit
+def _value_and_grad(term: BlockTerm[Any], moving: Any, fixed: Any, index: Index) -> Any:
+    return jax.value_and_grad(lambda x: term(eqx.combine(x, fixed), index))(moving)
+
+
+def _accumulate(function: Callable[[Index, Any], Any], count: Count, inputs: Any) -> Any:
+    """Σ function(i, inputs), leaf by leaf."""
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+    trace = jax.make_jaxpr(lambda i, x: function(i, eqx.combine(x, static)), return_shape=True)
+    body, shapes = trace(np.int32(0), arrays)
+    limit = np.int32(count) if isinstance(count, int) else count.astype(jnp.int32)
+    totals = _sum_p.bind(limit, *jax.tree.leaves(arrays), body=body)
+    return jax.tree.unflatten(jax.tree.structure(shapes), totals)
+
+
+def _loop(count: Index, *args: Array, body: ClosedJaxpr) -> list[Array]:
+    def add(index: Index, totals: list[Array]) -> list[Array]:
+        return list(map(jnp.add, totals, jaxpr_as_fun(body)(index, *args)))
+
+    zero = [jnp.zeros(aval.shape, aval.dtype) for aval in body.out_avals]
+    return jax.lax.fori_loop(np.int32(0), count, add, zero)
+
+
+def _split(args: Sequence[Any], chosen: Sequence[bool]) -> tuple[list[Any], list[Any]]:
+    """Those chosen and the others, each with None in the remaining places."""
+    pairs = list(zip(args, chosen, strict=True))
+    return [x if c else None for x, c in pairs], [None if c else x for x, c in pairs]
+
+
+def _in_terms_of_chosen(body: ClosedJaxpr, index: Index, others: list[Any]) -> Callable[..., Any]:
+    return lambda chosen: jaxpr_as_fun(body)(index, *eqx.combine(chosen, others))
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: ClosedJaxpr) -> Any:
+    # The tangent has a loop of its own, so that a linearisation keeps only the inputs.
+    count, *args = primals
+    is_moving = [type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents[1:]]
+
+    def tangent(index: Index, inputs: Any) -> Any:
+        moving, fixed, directions = inputs
+        return jax.jvp(_in_terms_of_chosen(body, index, fixed), (moving,), (directions,))[1]
+
+    inputs = (*_split(args, is_moving), _split(tangents[1:], is_moving)[0])
+    return _sum_p.bind(*primals, body=body), _accumulate(tangent, count, inputs)
+
+
+def _transpose(cotangents: Sequence[Any], count: Index, *args: Any, body: ClosedJaxpr) -> Any:
+    linear, known = _split(args, list(map(ad.is_undefined_primal, args)))
+    shapes = [x and jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in linear]
+
+    def transposed(index: Index, inputs: Any) -> Any:
+        fixed, given = inputs
+        return jax.linear_transpose(_in_terms_of_chosen(body, index, fixed), shapes)(given)[0]
+
+    given = list(map(ad.instantiate_zeros, cotangents))
+    return None, *_accumulate(transposed, count, (known, given))
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, body: ClosedJaxpr) -> Any:
+    leading = [
+        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+    ]
+    members, shared = _split(leading, [axis is not None for axis in axes])
+
+    def together(index: Index, inputs: Any) -> Any:
+        return jax.vmap(_in_terms_of_chosen(body, index, inputs[1]))(inputs[0])
+
+    if axes[0] is None:
+        totals = _accumulate(together, operands[0], (members[1:], shared[1:]))
+    else:
+        totals = jax.lax.map(lambda x: _sum_p.bind(*eqx.combine(x, shared), body=body), members)
+    return totals, [0] * len(totals)
+
+
+_sum_p = Primitive("sum_over_blocks")
+_sum_p.multiple_results = True
+_sum_p.def_impl(_loop)
+_sum_p.def_effectful_abstract_eval(lambda *_, body: (body.out_avals, body.effects))
+ad.primitive_jvps[_sum_p] = _jvp
+ad.primitive_transposes[_sum_p] = _transpose
+batching.primitive_batchers[_sum_p] = _batch
+mlir.register_lowering(_sum_p, mlir.lower_fun(_loop, multiple_results=True))

@@ -170,7 +170,8 @@ def test_vmap_makes_no_copy_of_the_basis_values():
     problems = gfjax.stack([small(name, "lda", **settings) for name in ("H2O", "LiH")])
     gradient = jax.jit(jax.vmap(lambda p: p.gradient(p.initial_orbitals)))
     scratch = gradient.lower(problems).compile().memory_analysis().temp_size_in_bytes
-    assert scratch < sum(x.nbytes for x in jax.tree.leaves(problems.quadrature.stored)) / 2
+    values = 8 * problems.quadrature.weights.size * problems.orthonormalizer.shape[1]
+    assert scratch < values / 2
 
 
 def test_solve_many_pads_into_one_program(monkeypatch):

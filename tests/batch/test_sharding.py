@@ -48,7 +48,9 @@ def large_arrays(case, problem):
     if case == "plane_wave":
         return [problem.initial_orbitals, problem.ions.projectors.forms]
     parts = (problem.repulsion, problem.quadrature, problem.preconditioner.response)
-    return [x for x in jax.tree.leaves(parts) if x.ndim > 1 and x.dtype == float]
+    leaves = jax.tree_util.tree_leaves_with_path(parts)
+    arrays = [x for path, x in leaves if ".basis." not in jax.tree_util.keystr(path)]
+    return [x for x in arrays if x.ndim > 1 and x.dtype == float]
 
 
 def report(case):

@@ -11,12 +11,12 @@ from pyscf import df, dft, gto, lib, scf
 from gfjax._support.buffers import adopt
 from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax._support.facts import Facts
-from gfjax._support.memory import GB, memory_limit, require_memory
+from gfjax._support.memory import require_memory
 from gfjax.dft.gaussian.bases.library import name_of
 from gfjax.dft.gaussian.fock import RoughModel
-from gfjax.dft.gaussian.grid import build_quadrature
+from gfjax.dft.gaussian.grid import quadrature_bytes, start_quadrature
 from gfjax.dft.gaussian.guess import GUESSES, first_guess, guess_density
-from gfjax.dft.gaussian.integrals import build_repulsion, repulsion_bytes
+from gfjax.dft.gaussian.integrals import build_repulsion, integral_bytes, working_bytes
 from gfjax.dft.gaussian.one_electron import (
     SpinPotential,
     core_hamiltonian,
@@ -30,7 +30,6 @@ from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 
 DEPENDENT = 1e-6  # overlap eigenvalues below this are pruned, as in PySCF
-_MOST_STORED = 1.25 * GB  # of basis values on the grid; the rest are recomputed
 _ENVIRONMENTS = ("with_x2c", "with_solvent")
 _WITHOUT_SYMMETRY = {
     dft.rks_symm.RKS: dft.rks.RKS,
@@ -53,7 +52,7 @@ def build(
     mol, unrestricted = mf.mol, isinstance(mf, scf.uhf.UHF)
     counts = [int(n) for n in mf.nelec] if unrestricted else [mol.nelectron // 2]
     auxmol = fitting_mole(mf)
-    spare = _spare_memory(mol, auxmol, functional.is_hybrid, sum(counts))
+    _require_memory(mf, auxmol, functional, counts)
     x = orthonormalizer
     if x is None:
         x = lowdin_basis(mol.intor_symmetric("int1e_ovlp"))
@@ -62,6 +61,7 @@ def build(
             f"The basis has {x.shape[1]} independent functions, too few for {max(counts)} "
             "orbitals. Use a larger basis, or another charge or spin."
         )
+    quadrature = start_quadrature(mol, _grids(mf)) if functional.needs_grid else lambda: None
     given_core, nuclear_repulsion = core_hamiltonian(mf), float(mf.energy_nuc())
     core, terms = given_core, build_terms(mf, auxmol, functional)
     if core.ndim == 3:
@@ -76,13 +76,6 @@ def build(
     else:
         initial_orbitals, preconditioner = near.initial_orbitals, near.preconditioner
 
-    quadrature = None
-    if functional.needs_grid:
-        grids = _built_grids(mf)
-        budget = min(_MOST_STORED, spare / 2)
-        quadrature = build_quadrature(
-            mol, grids.coords, grids.weights, functional.needs_gradient, budget
-        )
     settings = _settings(mf, auxmol, molecule, functional)
     settings |= describe_hamiltonian(mf, given_core, nuclear_repulsion)
     settings |= describe_terms(mf, functional)
@@ -99,7 +92,7 @@ def build(
         nuclear_repulsion=adopt(np.array(nuclear_repulsion)),
         nuclear_dipole=adopt(mol.atom_charges() @ mol.atom_coords()),
         repulsion=repulsion,
-        quadrature=quadrature,
+        quadrature=quadrature(),
         functional=functional,
         preconditioner=preconditioner,
         field=None,
@@ -131,17 +124,32 @@ def _moments(mol: gto.Mole, molecule: Molecule) -> Float[np.ndarray, " atoms"] |
     return np.array(molecule.moments)[nearest_atoms(mol, molecule)] * (mol.atom_charges() > 0)
 
 
-def _spare_memory(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool, orbitals: int) -> float:
-    functions, fit = int(mol.nao_nr()), None if auxmol is None else int(auxmol.nao_nr())
-    needed = repulsion_bytes(functions, fit, hybrid) + 8 * 40 * functions**2
-    if fit is None:
-        needed += repulsion_bytes(functions, None, False) / 2  # while the integrals are unpacked
-        remedy = "Use density fitting, or a smaller basis."
-    else:
-        needed += 8 * fit * (2 * fit + 4 * functions * orbitals)
-        remedy = "Use a smaller basis, a functional with no exact exchange, or plane waves."
-    require_memory(needed, f"A problem of {functions} basis functions", remedy)
-    return memory_limit() - needed
+def needed_memory(
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int]
+) -> float:
+    """The bytes that building and solving take at their peak, from sizes alone."""
+    mol, functions = mf.mol, int(mf.mol.nao_nr())
+    needed = 8 * 40 * functions**2 + integral_bytes(mol, auxmol, functional.is_hybrid)
+    needed += working_bytes(mol, auxmol, functional.has_exact_exchange)
+    if functional.is_range_separated:
+        needed += integral_bytes(mol, auxmol, True)
+    if functional.needs_grid:
+        needed += quadrature_bytes(mol, mf.grids)
+    if auxmol is not None:  # the preconditioner's response
+        fit = int(auxmol.nao_nr())
+        needed += 8 * fit * (fit + functions * max(counts) * len(counts))
+    return needed
+
+
+def _require_memory(
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int]
+) -> None:
+    remedy = "Use a smaller basis, or plane waves."
+    require_memory(
+        needed_memory(mf, auxmol, functional, counts),
+        f"A problem of {mf.mol.nao_nr()} basis functions",
+        "Use density fitting, or a smaller basis." if auxmol is None else remedy,
+    )
 
 
 def lowdin_basis(
@@ -162,14 +170,12 @@ def lowdin_basis(
     return x
 
 
-def _built_grids(mf: Any) -> Any:
-    if mf.grids.coords is not None:
-        return mf.grids
-    if mf.small_rho_cutoff > 1e-20:  # PySCF thins the grid by the guess density
+def _grids(mf: Any) -> Any:
+    if mf.grids.coords is None and mf.small_rho_cutoff > 1e-20:  # PySCF thins it by the guess
         density = guess_density(mf).sum(axis=0)
         density = np.stack([density / 2] * 2) if isinstance(mf, scf.uhf.UHF) else density
         return mf.copy().set(grids=mf.grids.copy()).initialize_grids(dm=density).grids
-    return mf.grids.copy().build(sort_grids=False)
+    return mf.grids
 
 
 def blank_copy(mf: Any) -> Any:

@@ -1,151 +1,209 @@
-"""From PySCF's grid to a `Quadrature`: compact blocks, screened functions and their values."""
+"""From PySCF's grid to a `Quadrature`: compact blocks, and the lists of what reaches each."""
 
+import contextvars
+import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
-import scipy.spatial
 from jaxtyping import Bool, Float, Int
-from pyscf import gto, lib
+from pyscf import dft, gto, lib
 
-from gfjax._support.buffers import adopt, round_up, zeros
-from gfjax.dft.gaussian.quadrature import CartesianBasis, Quadrature, RecomputedStream, StoredStream
+from gfjax._support.blocks import blocks_fit_cache
+from gfjax._support.buffers import adopt, round_up
+from gfjax.dft.gaussian.harmonics import angular_products
+from gfjax.dft.gaussian.quadrature import ProductBasis, Quadrature
+from gfjax.dft.gaussian.shapes import shapes_are_fixed
 
-STREAMS = 4
-BLOCK = 320  # points: few enough to stay in cache, enough for XLA to share a product among cores
-_NEGLIGIBLE = 1e-10  # bound on the L² norm, over a block, of a function that is left out
-_WIDTH_MULTIPLE = 8
+BLOCK = 256  # points on a CPU: few enough for a block's arrays to stay in cache
+_MOST_VALUES = 2**23  # functions times points in an accelerator's block, which then takes 1 GB
+_NEGLIGIBLE = 1e-10  # bound on a block's share of a matrix element, for a Gaussian that is left out
 _UNSCREENED = 64  # up to so many functions, shapes that ignore the geometry are worth more
-_BLOCKS_AT_A_TIME = 6
+_MULTIPLE = 8  # of a screened list's length, so that nearby geometries share a compiled program
+_BLOCK_MULTIPLE = 32  # likewise of the number of blocks
+# So that all light molecules in a double-zeta basis can share a compiled program
+_LEAST_DEGREE, _LEAST_DEPTH = 2, 5
+# A point is left out if its weight is below this over Z⁴, which bounds the energy per volume.
+_NEGLIGIBLE_POINT = 1e-14
+
+Points = Float[np.ndarray, "blocks 3 points"]
+Weights = Float[np.ndarray, "blocks points"]
+
+
+class _Shells(NamedTuple):
+    """Radial functions Σₖ cₖ exp(-αₖ r²), which share their Gaussians. Zeros pad the cₖ."""
+
+    atoms: Int[np.ndarray, " primitives"]
+    exponents: Float[np.ndarray, " primitives"]
+    momenta: Int[np.ndarray, " shells"]
+    sources: Int[np.ndarray, "shells depth"]
+    contractions: Float[np.ndarray, "shells depth"]
 
 
 def build_quadrature(
-    mol: gto.Mole,
-    coords: Float[np.ndarray, "points 3"],
-    weights: Float[np.ndarray, " points"],
-    gradient: bool,
-    budget: float,
+    mol: gto.Mole, coords: Float[np.ndarray, "all 3"], weights: Float[np.ndarray, " all"]
 ) -> Quadrature:
-    """Streams are stored while `budget` bytes last, widest first; the rest are recomputed."""
-    points, weights = _compact_blocks(coords, weights, sort=mol.nao_nr() > _UNSCREENED)
-    reaches = _reaching_shells(mol, points, weights)
-    by_function = np.repeat(reaches, np.diff(mol.ao_loc_nr()), axis=1)
-    streams = np.argsort(-by_function.sum(axis=1), kind="stable").reshape(STREAMS, -1)
-    stored: list[StoredStream] = []
-    recomputed: list[RecomputedStream] = []
-    for blocks in streams:
-        functions, is_real = _padded_lists(by_function[blocks])
-        budget -= 8 * functions.size * BLOCK * (4 if gradient else 1)
-        if budget >= 0:
-            stored.append(_stored_stream(mol, points[blocks], functions, is_real, gradient))
-        else:
-            by_cartesian = np.repeat(reaches[blocks], np.diff(mol.ao_loc_nr(cart=True)), axis=1)
-            cartesians, is_real = _padded_lists(by_cartesian)
-            recomputed.append(RecomputedStream(adopt(cartesians), adopt(is_real.astype(float))))
-    basis = _cartesian_basis(mol) if recomputed else None
-    arrays = (weights[streams.T], points[streams.T].transpose(0, 3, 1, 2).copy())
-    return Quadrature(*map(adopt, arrays), tuple(stored), tuple(recomputed), basis)
+    return jax.tree.map(adopt, _on_host(mol, coords, weights))
 
 
-def _compact_blocks(
-    coords: Float[np.ndarray, "points 3"], weights: Float[np.ndarray, " points"], sort: bool
-) -> tuple[Float[np.ndarray, "blocks block 3"], Float[np.ndarray, "blocks block"]]:
+def start_quadrature(mol: gto.Mole, grids: dft.Grids) -> Callable[[], Quadrature]:
+    """Begin on PySCF's grid, built or not, in a second thread. Call the result to wait for it."""
+
+    def work() -> Quadrature:
+        built = grids.copy().build(sort_grids=False) if grids.coords is None else grids
+        return _on_host(mol, built.coords, built.weights)
+
+    if lib.num_threads() > 1:
+        pool = ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(1,))
+        result = functools.partial(pool.submit(contextvars.copy_context().run, work).result)
+        pool.shutdown(wait=False)
+    else:
+        result = functools.partial(work)
+    return lambda: jax.tree.map(adopt, result())
+
+
+def quadrature_bytes(mol: gto.Mole, grids: dft.Grids) -> float:
+    """About what a quadrature holds, with what it takes to build or use it."""
+    if grids.coords is None:
+        settings = (grids.atom_grid, grids.radi_method, grids.level, grids.prune)
+        by_element = grids.gen_atomic_grids(mol, *settings)
+        points = sum(len(by_element[mol.atom_symbol(atom)][1]) for atom in range(mol.natm))
+    else:
+        points = len(grids.coords)
+    size, terms = _block_size(mol, points), _shells(mol).sources.size
+    return 200.0 * points + 80.0 * terms * points / size + 128.0 * int(mol.nao_nr()) * size
+
+
+def _on_host(
+    mol: gto.Mole, coords: Float[np.ndarray, "all 3"], weights: Float[np.ndarray, " all"]
+) -> Quadrature:
+    """The quadrature, with NumPy's arrays for leaves."""
+    shells, origin = _shells(mol), mol.atom_coords().mean(axis=0)
+    nuclei = mol.atom_coords() - origin
+    screen = mol.nao_nr() > _UNSCREENED and blocks_fit_cache() and not shapes_are_fixed()
+    if screen:
+        counts = np.abs(weights) > _NEGLIGIBLE_POINT / max(mol.atom_charges().max(), 1.0) ** 4
+        counts[0] = True
+        coords, weights = coords[counts], weights[counts]
+    points, weights = _blocks(coords - origin, weights, _block_size(mol, len(weights)), screen)
+    reaches = np.broadcast_to(shells.contractions != 0, (len(points), *shells.sources.shape))
+    if screen:
+        reaches = _reaching(shells, nuclei, points, weights)
+    basis, shell_of = _product_basis(mol, shells, nuclei, origin)
+
+    # What reaches each block. The shells follow an empty one.
+    has_shell = reaches.any(axis=2)
+    has_primitive = np.zeros((len(points), len(shells.exponents)), bool)
+    block, shell, term = np.nonzero(reaches)
+    has_primitive[block, shells.sources[shell, term]] = True
+    masks = (has_shell[:, shell_of], has_shell, has_primitive)
+    sizes = np.stack([mask.sum(axis=1) for mask in masks], axis=1)
+    sizes[:, 1] += sizes[:, 1] > 0
+    (functions, is_function), (listed, is_shell), (primitives, _) = (
+        _listed(mask, _MULTIPLE if screen else 1) for mask in masks
+    )
+
+    rows = np.arange(len(points))[:, None]
+    is_term = reaches[rows, listed] & is_shell[:, :, None]
+    sources = (np.cumsum(has_primitive, axis=1) - 1)[rows[:, None], shells.sources[listed]]
+    slopes = -2 * shells.exponents[shells.sources] * shells.contractions
+    contractions = np.stack([shells.contractions, slopes], axis=1)[listed] * is_term[:, :, None]
+    table = np.column_stack([nuclei[shells.atoms], shells.exponents])
+    arrays = (
+        weights,
+        points,
+        sizes.astype(np.int32),
+        table[primitives].mT,
+        np.insert(sources * is_term, 0, 0, axis=1).astype(np.int32),
+        np.insert(contractions, 0, 0, axis=1),
+        functions.astype(np.int32),
+        (np.cumsum(has_shell, axis=1)[rows, shell_of[functions]] * is_function).astype(np.int32),
+    )
+    order = np.argsort(-sizes[:, 0], kind="stable")[: max(np.count_nonzero(sizes[:, 0]), 1)]
+    padding = -len(order) % _BLOCK_MULTIPLE if screen else 0
+    leaves: Any = (np.pad(x[order], [(0, padding)] + [(0, 0)] * (x.ndim - 1)) for x in arrays)
+    return Quadrature(*leaves, basis)  # type: ignore[call-arg]
+
+
+def _block_size(mol: gto.Mole, points: int) -> int:
+    if blocks_fit_cache():
+        return BLOCK
+    blocks = -(-points * int(mol.nao_nr()) // _MOST_VALUES)
+    return round_up(-(-points // blocks), BLOCK)
+
+
+def _blocks(
+    coords: Float[np.ndarray, "all 3"], weights: Float[np.ndarray, " all"], size: int, compact: bool
+) -> tuple[Points, Weights]:
     """Pad with points of zero weight, then halve along the longest side down to single blocks."""
-    missing = round_up(len(weights), STREAMS * BLOCK) - len(weights)
-    table = np.zeros((4, len(weights) + missing))
-    table[:3] = np.pad(coords.T, ((0, 0), (0, missing)), "edge")
-    table[3, : len(weights)] = weights
-    pending = [(0, table.shape[1] // BLOCK)] if sort else []  # only screening gains by it
+    table = np.zeros((4, round_up(len(weights), size)))
+    table[:3] = coords[-1, :, None]
+    table[:3, : len(weights)], table[3, : len(weights)] = coords.T, weights
+    pending = [(0, table.shape[1] // size)] if compact else []
     while pending:
         start, stop = pending.pop()
         if stop - start > 1:
-            part, half = table[:, start * BLOCK : stop * BLOCK], (stop - start) // 2
+            part, half = table[:, start * size : stop * size], (stop - start) // 2
             longest = np.argmax(part[:3].max(axis=1) - part[:3].min(axis=1))
-            part[:] = part.take(np.argpartition(part[longest], half * BLOCK), axis=1)
+            part[:] = part.take(np.argpartition(part[longest], half * size), axis=1)
             pending += [(start, start + half), (start + half, stop)]
-    return table[:3].T.reshape(-1, BLOCK, 3), table[3].reshape(-1, BLOCK)
+    return table[:3].reshape(3, -1, size).swapaxes(0, 1), table[3].reshape(-1, size)
 
 
-def _reaching_shells(
-    mol: gto.Mole,
-    points: Float[np.ndarray, "blocks block 3"],
-    weights: Float[np.ndarray, "blocks block"],
-) -> Bool[np.ndarray, "blocks shells"]:
-    reaches = np.ones((len(points), mol.nbas), bool)
-    if mol.nao_nr() <= _UNSCREENED:
-        return reaches
-    atoms = mol.atom_coords()
-    nearest = np.array([scipy.spatial.distance.cdist(atoms, block).min(axis=1) for block in points])
-    root_volume = np.sqrt(np.abs(weights).sum(axis=1))
+def _shells(mol: gto.Mole) -> _Shells:
+    places: dict[tuple[int, float], int] = {}
+    momenta, terms = [], []
     for shell in range(mol.nbas):
-        r, momentum = nearest[:, mol.bas_atom(shell)], mol.bas_angular(shell)
-        contractions = np.abs(mol._libcint_ctr_coeff(shell)).max(axis=1)
-        radial = np.exp(-np.outer(r**2, mol.bas_exp(shell))) @ contractions
-        reaches[:, shell] = root_volume * radial * np.maximum(r, 1) ** momentum > _NEGLIGIBLE
-    return reaches
+        keys = [(mol.bas_atom(shell), exponent) for exponent in mol.bas_exp(shell)]
+        for column in mol._libcint_ctr_coeff(shell).T:
+            pairs = zip(keys, column, strict=True)
+            terms.append([(places.setdefault(key, len(places)), c) for key, c in pairs if c])
+            momenta.append(mol.bas_angular(shell))
+    depth = max(_LEAST_DEPTH, *map(len, terms))
+    table = np.array([row + [(0, 0.0)] * (depth - len(row)) for row in terms])
+    atoms, exponents = map(np.array, zip(*places, strict=True))
+    return _Shells(atoms, exponents, np.array(momenta), table[..., 0].astype(int), table[..., 1])
 
 
-def _padded_lists(
-    chosen: Bool[np.ndarray, "blocks functions"],
+def _product_basis(
+    mol: gto.Mole,
+    shells: _Shells,
+    nuclei: Float[np.ndarray, "atoms 3"],
+    origin: Float[np.ndarray, "3"],
+) -> tuple[ProductBasis, Int[np.ndarray, " functions"]]:
+    """The basis, and the shell of each function."""
+    normals, to_basis = zip(*(angular_products(n, mol.cart) for n in shells.momenta), strict=True)
+    shell_of = np.repeat(np.arange(len(normals)), list(map(len, normals)))
+    centres = nuclei[shells.atoms[shells.sources[shell_of, 0]]]
+    forms = np.zeros((len(centres), max(shells.momenta.max(), _LEAST_DEGREE), 4))
+    for row, centre, n in zip(forms, centres, (n for shell in normals for n in shell), strict=True):
+        row[: len(n), :3], row[: len(n), 3] = n, -n @ centre - 1
+    arrays: Any = (origin, centres, forms, scipy.linalg.block_diag(*to_basis))
+    return ProductBasis(*arrays), shell_of
+
+
+def _reaching(
+    shells: _Shells, nuclei: Float[np.ndarray, "atoms 3"], points: Points, weights: Weights
+) -> Bool[np.ndarray, "blocks shells depth"]:
+    """The terms whose overlap on a block with its largest function may not be negligible."""
+    squares = np.einsum("bkp,bkp->bp", points, points)
+    nearest = np.array(
+        [(s - 2 * nuclei @ x).min(axis=1) for s, x in zip(squares, points, strict=True)]
+    )
+    r2 = np.maximum(nearest + np.sum(nuclei**2, axis=1), 0)[:, shells.atoms[shells.sources]]
+    envelope = np.exp(-np.minimum(shells.exponents[shells.sources] * r2, 200))
+    envelope *= np.abs(shells.contractions) * np.maximum(r2, 1) ** (shells.momenta[:, None] / 2)
+    norms = np.sqrt(np.abs(weights).sum(axis=1))[:, None, None] * envelope  # bounds on L² norms
+    return norms * np.minimum(norms.max(axis=(1, 2), keepdims=True), 1) > _NEGLIGIBLE
+
+
+def _listed(
+    chosen: Bool[np.ndarray, "blocks all"], multiple: int
 ) -> tuple[Int[np.ndarray, "blocks width"], Bool[np.ndarray, "blocks width"]]:
     """The indices chosen in each row, padded to one width, and which are not padding."""
-    width = round_up(max(chosen.sum(axis=1).max(), 1), _WIDTH_MULTIPLE)
+    width = round_up(max(chosen.sum(axis=1).max(), 1), multiple)
     indices = np.argsort(~chosen, axis=1, kind="stable")[:, :width]
-    return indices.astype(np.int32), np.take_along_axis(chosen, indices, axis=1)
-
-
-def _stored_stream(
-    mol: gto.Mole,
-    points: Float[np.ndarray, "blocks block 3"],
-    functions: Int[np.ndarray, "blocks width"],
-    is_real: Bool[np.ndarray, "blocks width"],
-    gradient: bool,
-) -> StoredStream:
-    components = 4 if gradient else 1
-    name = f"GTOval_{'cart' if mol.cart else 'sph'}_deriv{int(gradient)}"
-    values, slopes = (zeros(len(points), n, functions.shape[1], BLOCK) for n in (1, components - 1))
-    # Row (component, function, block) of PySCF's output goes to [block, component, function].
-    rows = functions[:, None] + mol.nao_nr() * np.arange(components)[:, None]
-
-    def fill(starts: range) -> None:
-        scratch = np.empty(components * mol.nao_nr() * _BLOCKS_AT_A_TIME * BLOCK)
-        with lib.with_omp_threads(1):
-            for start in starts:
-                blocks = slice(start, start + _BLOCKS_AT_A_TIME)
-                count = len(points[blocks])
-                mol.eval_gto(name, points[blocks].reshape(-1, 3), out=scratch)
-                wanted = rows[blocks] * count + np.arange(count)[:, None, None]
-                for out, part in ((values[blocks], wanted[:, :1]), (slopes[blocks], wanted[:, 1:])):
-                    scratch.reshape(-1, BLOCK).take(part, axis=0, out=out, mode="clip")
-                    out.swapaxes(1, 2)[~is_real[blocks]] = 0
-
-    # Threads of our own, because copying and first touching the memory cost more than PySCF's part.
-    starts, threads = range(0, len(points), _BLOCKS_AT_A_TIME), lib.num_threads()
-    share = -(-len(starts) // threads)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, (starts[i : i + share] for i in range(0, len(starts), share))))
-    return StoredStream(adopt(functions), adopt(values[:, 0]), adopt(slopes) if gradient else None)
-
-
-def _cartesian_basis(mol: gto.Mole) -> CartesianBasis:
-    most = max(mol.bas_nprim(shell) for shell in range(mol.nbas))
-    rows, to_basis = [], []
-    for shell in range(mol.nbas):
-        momentum, padding = mol.bas_angular(shell), (0, most - mol.bas_nprim(shell))
-        powers = [
-            (a, b, momentum - a - b)
-            for a in range(momentum, -1, -1)
-            for b in range(momentum - a, -1, -1)
-        ]
-        # libcint gives s and p functions their spherical norm even in a Cartesian basis.
-        stays_cartesian = mol.cart and momentum > 1
-        exponents = np.pad(mol.bas_exp(shell), padding)
-        for contraction in mol._libcint_ctr_coeff(shell).T:
-            contraction = np.pad(contraction, padding)
-            rows += [(mol.bas_coord(shell), power, exponents, contraction) for power in powers]
-            to_basis.append(np.eye(len(powers)) if stays_cartesian else gto.cart2sph(momentum))
-    columns = (adopt(np.array(column)) for column in zip(*rows, strict=True))
-    centres, powers_table, exponent_table, contractions = columns
-    max_power = int(max(mol.bas_angular(shell) for shell in range(mol.nbas)))
-    transform = adopt(scipy.linalg.block_diag(*to_basis))
-    return CartesianBasis(centres, powers_table, exponent_table, contractions, transform, max_power)
+    return indices, np.take_along_axis(chosen, indices, axis=1)

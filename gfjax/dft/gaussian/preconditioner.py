@@ -99,9 +99,12 @@ def _response(
     orbitals: int,
     scale: Float[np.ndarray, "spin basis orbitals"],
 ) -> Response:
-    factors = [pair_factors(repulsion, block, block[:, :orbitals]) for block in c]
-    pairs = zeros(len(factors[0]), *scale.shape)
-    for spin, weights in enumerate(scale):
-        np.multiply(factors[spin % len(c)], weights, out=pairs[:, spin])
+    pairs = zeros(repulsion.factors.shape[1], *scale.shape)  # the largest array but for the factors
+    for spin, block in enumerate(c):
+        pair_factors(repulsion, block, block[:, :orbitals], out=pairs[:, spin])
+    if len(c) < len(scale):
+        for matrices in pairs:  # one at a time, or NumPy would copy them all first
+            matrices[1] = matrices[0]
+    pairs *= scale
     b = pairs.reshape(len(pairs), -1)
     return Response(adopt(pairs), adopt(np.linalg.inv(np.eye(len(b)) + b @ b.T)))

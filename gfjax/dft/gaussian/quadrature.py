@@ -1,191 +1,205 @@
 """The exchange-correlation energy on a grid, block by block.
 
-Each block of points keeps only the basis functions that reach it. Blocks of like width form a
-stream, padded to one width. A turn of the loop takes one block from every stream: their products
-are independent, so XLA runs them on different cores, and the functional is compiled only once.
+No basis values are stored: a block evaluates those of the functions that reach it, and uses them
+while they are in cache. docs/gaussian-kernels.md gives the reasons for this form.
 """
 
 import functools
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gfjax._support.blocks import sum_over_blocks
-from gfjax.dft.gaussian.repulsion import Coefficients
+from gfjax._support.blocks import Index, blocks_fit_cache, sum_over_blocks
+from gfjax._support.buffers import round_up
+from gfjax._support.products import expand, project
+from gfjax.dft.gaussian.repulsion import Coefficients, take
 from gfjax.dft.kohn_sham import spin_densities
 from gfjax.dft.xc import Functional
 from gfjax.manifold import Scalar
 
-Index = Int[Array, ""]
 Values = Float[Array, "width points"]
-Products = Float[Array, "spin components points"]
+Sizes = tuple[int, int, int]  # functions, shells and primitives
+
+# From each width on, the fractions of it for which a loop is compiled. A block takes the narrowest
+# loop that holds it.
+_FRACTIONS = {0: (1.0,), 80: (1.0, 0.8), 160: (1.0, 0.72, 0.52), 240: (1.0, 0.75, 0.55, 0.4)}
 
 
-class StoredStream(eqx.Module):
-    """Basis values, and for a GGA their three derivatives, held in memory."""
+class ProductBasis(eqx.Module):
+    """Functions R(|r - A|) Πⱼ fⱼ(r) with linear fⱼ, and PySCF's basis as combinations of them."""
 
-    functions: Int[Array, "blocks width"]
-    values: Float[Array, "blocks width points"]
-    slopes: Float[Array, "blocks 3 width points"] | None
-
-    def products(self, c: Coefficients, block: Index, tau: bool) -> Products:
-        slopes = None if self.slopes is None else _row(self.slopes, block)
-        rows = [_row(spin, _row(self.functions, block)) for spin in c]
-        return _products(rows, _row(self.values, block), slopes, tau)
+    origin: Float[Array, "3"]  # of all positions here, so that float32 resolves the cores
+    centres: Float[Array, "functions 3"]
+    forms: Float[Array, "functions degree 4"]  # f = 1 + forms · (x, y, z, 1)
+    to_basis: Float[Array, "functions functions"]
 
 
-class CartesianBasis(eqx.Module):
-    """Functions xᵃ yᵇ zᶜ Σ cₖ exp(-αₖ r²), and the basis as combinations of them."""
+class _Block(NamedTuple):
+    """The factors of a block's functions."""
 
-    centres: Float[Array, "cartesians 3"]
-    powers: Int[Array, "cartesians 3"]
-    exponents: Float[Array, "cartesians primitives"]
-    contractions: Float[Array, "cartesians primitives"]
-    to_basis: Float[Array, "cartesians functions"]
-    max_power: int = eqx.field(static=True)
+    points: Float[Array, "3 points"]
+    centres: Float[Array, "3 width"]
+    normals: Float[Array, "degree 3 width"]  # ∇fⱼ
+    forms: list[Values]
+    radial: Values
+    slope: Values  # ∇R = slope (r - A)
 
-    def values(
-        self, chosen: Int[Array, " width"], points: Float[Array, "3 points"], gradient: bool
-    ) -> list[Values]:
-        """The values and any derivatives, kept apart because XLA does not vectorise their stack."""
-        centres, powers = (_row(a, chosen).T[..., None] for a in (self.centres, self.powers))
-        x = [points[k] - centres[k] for k in range(3)]
-        square = x[0] ** 2 + x[1] ** 2 + x[2] ** 2
-        exponents = _row(self.exponents, chosen).T[..., None]
-        contractions = _row(self.contractions, chosen).T[..., None]
-        primitives = list(contractions * jnp.exp(-exponents * square))
-        radial = functools.reduce(jnp.add, primitives)
-        factors = [self._power(x[k], powers[k]) for k in range(3)]
-        angular = factors[0] * factors[1] * factors[2]
-        components = [angular * radial]
-        if gradient:
-            slope = sum(-2 * a * p for a, p in zip(exponents, primitives, strict=True))
-            for k in range(3):
-                lowered = powers[k] * self._power(x[k], powers[k] - 1)
-                others = factors[k - 1] * factors[k - 2]
-                components.append(lowered * others * radial + angular * slope * x[k])
-        return components
+    def values(self) -> Values:
+        return _product([*self.forms, self.radial])
 
-    def _power(self, x: Values, power: Int[Array, "width 1"]) -> Values:
-        factors = (jnp.where(power > k, x, 1) for k in range(self.max_power))
-        return functools.reduce(jnp.multiply, factors, jnp.ones_like(x))
+    def parts(self) -> tuple[Values, list[Values]]:
+        """T and the Qⱼ of ∇φ = T (r - A) + Σⱼ Qⱼ ∇fⱼ."""
+        others = [self.forms[:j] + self.forms[j + 1 :] for j in range(len(self.forms))]
+        return _product([*self.forms, self.slope]), [_product([*f, self.radial]) for f in others]
 
+    def derivatives(self) -> list[Values]:
+        t, qs = self.parts()
+        return [
+            t * (self.points[k] - self.centres[k, :, None])
+            + _sum(q * normal[k, :, None] for q, normal in zip(qs, self.normals, strict=True))
+            for k in range(3)
+        ]
 
-class RecomputedStream(eqx.Module):
-    """Basis values that would not fit in memory, evaluated afresh for each block."""
-
-    cartesians: Int[Array, "blocks width"]
-    is_real: Float[Array, "blocks width"]  # 0 for padding
-
-    def products(
-        self,
-        c: Coefficients,
-        block: Index,
-        points: Float[Array, "3 points"],
-        basis: CartesianBasis,
-        gradient: bool,
-        tau: bool,
-    ) -> Products:
-        chosen = _row(self.cartesians, block)
-        values, *slopes = basis.values(chosen, points, gradient)
-        rows = [_row(spin, chosen) * _row(self.is_real, block)[:, None] for spin in c]
-        return _products(rows, values, slopes or None, tau)
+    def weighted_gradient(self, weights: Values) -> Float[Array, "3 points"]:
+        """Σ_μ w_μ ∇φ_μ, by matrix products, which XLA runs faster than sums."""
+        t, qs = self.parts()
+        moments = jnp.vstack([self.centres, jnp.ones_like(self.centres[0])]) @ (weights * t)
+        angular = _sum(normal @ (weights * q) for q, normal in zip(qs, self.normals, strict=True))
+        return self.points * moments[3] - moments[:3] + angular
 
 
 class Quadrature(eqx.Module):
-    weights: Float[Array, "blocks streams points"]  # stored streams first
-    points: Float[Array, "blocks 3 streams points"]
-    stored: tuple[StoredStream, ...]
-    recomputed: tuple[RecomputedStream, ...]
-    basis: CartesianBasis | None
-    used: Index | None = None  # if given, later blocks are padding and are skipped
+    """Blocks of points, widest first, each with lists of what reaches it.
+
+    A block's first shell is empty, so that a function which is padding has the value zero.
+    """
+
+    weights: Float[Array, "blocks points"]
+    points: Float[Array, "blocks 3 points"]
+    sizes: Int[Array, "blocks 3"]  # the lengths of its three lists; zero for a block of padding
+    primitives: Float[Array, "blocks 4 primitives"]  # centre and exponent
+    sources: Int[Array, "blocks shells depth"]  # each shell's places in the list of primitives
+    contractions: Float[Array, "blocks shells 2 depth"]  # for R and for its slope
+    functions: Int[Array, "blocks width"]
+    shells: Int[Array, "blocks width"]  # each function's place in the list of shells
+    basis: ProductBasis
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
-        inputs = (self, functional, c, self._cartesian(c), occupation)
-        count = len(self.weights) if self.used is None else self.used
-        return sum_over_blocks(_block_energy, inputs, count)
+        shared = (self, functional, self.basis.to_basis @ c, occupation)
+        if not blocks_fit_cache():
+            return sum_over_blocks(_block_energy, (*shared, self._widest, 0), len(self.weights))
+        loops = self._loop_sizes()
+        # Each loop ends after the last block that is too wide for the next.
+        too_wide = jnp.any(self.sizes > np.array([*loops[1:], (0, 0, 0)])[:, None], axis=2)
+        ends = jnp.max(too_wide * np.arange(1, len(self.sizes) + 1, dtype=np.int32), axis=1)
+        return _sum(
+            sum_over_blocks(_block_energy, (*shared, sizes, start), end - start)
+            for sizes, start, end in zip(loops, [0, *ends[:-1]], ends, strict=True)
+        )
 
     def flat_grid(self) -> tuple[Float[Array, "3 all"], Float[Array, " all"]]:
         """Every point and its weight, in the order of `densities`. Padding has zero weight."""
-        return jnp.moveaxis(self.points, 1, 0).reshape(3, -1), self.weights.ravel()
+        points = jnp.moveaxis(self.points, 1, 0).reshape(3, -1)
+        return points + self.basis.origin[:, None], self.weights.ravel()
 
     def densities(
         self, c: Coefficients, occupation: Scalar
     ) -> tuple[Float[Array, "spin all"], Float[Array, "spin 3 all"]]:
-        """ρ and ∇ρ at every point, for a nonlocal functional. The grid must hold derivatives."""
-        cartesian = self._cartesian(c)
+        """ρ and ∇ρ at every point, for a nonlocal functional."""
+        c = self.basis.to_basis @ c
 
-        def of_block(block: Index) -> Float[Array, "spin 4 streams points"]:
-            return self._density(c, cartesian, occupation, block, gradient=True, tau=False)
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # or basis values would be stored
+        def of_block(index: Index) -> Float[Array, "spin 4 points"]:
+            return self._density(c, occupation, index, self._widest, gradient=True, tau=False)
 
         blocks = jax.lax.map(of_block, jnp.arange(len(self.weights), dtype=jnp.int32))
         density = jnp.moveaxis(blocks, 0, 2).reshape(len(c), 4, -1)
         return density[:, 0], density[:, 1:]
 
-    def _cartesian(self, c: Coefficients) -> Coefficients | None:
-        return None if self.basis is None else self.basis.to_basis @ c
+    @property
+    def _widest(self) -> Sizes:
+        return self.functions.shape[1], self.sources.shape[1], self.primitives.shape[2]
+
+    def _loop_sizes(self) -> list[Sizes]:
+        width, shells, primitives = self._widest
+        fractions = _FRACTIONS[max(least for least in _FRACTIONS if least <= width)]
+        return [
+            (
+                min(round_up(int(f * width), 4), width),
+                round(f**0.5 * shells),
+                round(f**0.5 * primitives),
+            )
+            for f in fractions
+        ]
+
+    def _block(self, index: Index, sizes: Sizes) -> _Block:
+        width, shells, primitives = sizes
+        points = take(self.points, index)
+        *centre, exponent = take(self.primitives, index)[:, :primitives, None]
+        gaussians = jnp.exp(-exponent * _sum((points[k] - centre[k]) ** 2 for k in range(3)))
+        # Two gathers, because XLA would fuse the exponentials into a single one and repeat them.
+        sources = take(self.sources, index)[:shells]
+        first, rest = take(gaussians, sources[:, 0]), take(gaussians, sources[:, 1:])
+        weights = take(self.contractions, index)[:shells, :, :, None]
+        terms = [first, *(rest[:, j] for j in range(rest.shape[1]))]
+        by_shell = _sum(weights[:, :, j] * term[:, None] for j, term in enumerate(terms))
+        radial = take(by_shell, take(self.shells, index)[:width])
+
+        functions = take(self.functions, index)[:width]
+        table = take(self.basis.forms, functions).transpose(1, 2, 0)
+        forms = [
+            _sum(f[k, :, None] * points[k] for k in range(3)) + (1 + f[3, :, None]) for f in table
+        ]
+        centres = take(self.basis.centres, functions).T
+        return _Block(points, centres, table[:, :3], forms, radial[:, 0], radial[:, 1])
 
     def _density(
         self,
         c: Coefficients,
-        cartesian: Coefficients | None,
         occupation: Scalar,
-        block: Index,
+        index: Index,
+        sizes: Sizes,
         gradient: bool,
         tau: bool,
-    ) -> Float[Array, "spin components streams points"]:
-        # Checkpoints keep copies of the basis values out of what a linearisation stores.
-        fresh = functools.partial(jax.checkpoint, prevent_cse=False)
-        read = fresh(functools.partial(StoredStream.products, tau=tau))
-        recompute = fresh(functools.partial(RecomputedStream.products, gradient=gradient, tau=tau))
-        products = [read(stream, c, block) for stream in self.stored]
-        for index, stream in enumerate(self.recomputed, len(self.stored)):
-            points = _row(self.points, block)[:, index]
-            products.append(recompute(stream, cartesian, block, points, self.basis))
-        return spin_densities(jnp.stack(products, axis=2), occupation)
+    ) -> Float[Array, "spin components points"]:
+        """ρ = Σᵢ ψᵢ², then if wanted ∇ρ = 2 Σᵢ ψᵢ ∇ψᵢ and τ = ½ Σᵢ |∇ψᵢ|²."""
+        block, functions = self._block(index, sizes), take(self.functions, index)[: sizes[0]]
+        values, derivatives = block.values(), block.derivatives() if tau else []
+
+        def of_spin(rows: Float[Array, "width orbitals"]) -> Float[Array, "components points"]:
+            psi = project(rows, values)
+            components = [jnp.sum(psi * psi, axis=0)]
+            if tau:
+                slopes = [project(rows, derivative) for derivative in derivatives]
+                components += [2 * jnp.sum(psi * slope, axis=0) for slope in slopes]
+                components.append(jnp.sum(_sum(slope * slope for slope in slopes), axis=0) / 2)
+            elif gradient:  # 2 Σ_μ (C ψ)_μ ∇φ_μ takes one large product, where ∇ψ takes three
+                components.append(2 * block.weighted_gradient(expand(rows, psi)))
+            return jnp.vstack(components)
+
+        return spin_densities(jnp.stack([of_spin(take(spin, functions)) for spin in c]), occupation)
 
 
 def _block_energy(
-    inputs: tuple[Quadrature, Functional, Coefficients, Coefficients | None, Scalar], block: Index
+    inputs: tuple[Quadrature, Functional, Coefficients, Scalar, Sizes, Index | int], turn: Index
 ) -> Scalar:
-    grid, functional, c, cartesian, occupation = inputs
+    grid, functional, c, occupation, sizes, start = inputs
     gradient, tau = functional.needs_gradient, functional.needs_tau
-    density = grid._density(c, cartesian, occupation, block, gradient, tau)
+    density = grid._density(c, occupation, start + turn, sizes, gradient, tau)
     per_volume = functional.energy_density(
         density[:, 0], density[:, 1:4] if gradient else None, density[:, 4] if tau else None
     )
-    return jnp.sum(_row(grid.weights, block) * per_volume)
+    return jnp.sum(take(grid.weights, start + turn) * per_volume)
 
 
-def _products(
-    rows: list[Float[Array, "width orbitals"]],
-    values: Values,
-    slopes: Float[Array, "3 width points"] | list[Values] | None,
-    tau: bool,
-) -> Products:
-    """Σᵢ ψᵢ², 2 Σᵢ ψᵢ ∇ψᵢ and ½ Σᵢ |∇ψᵢ|² for each spin block.
-
-    Without τ, the second is 2 Σ_μ (C ψ)_μ ∇φ_μ, in one matrix product where ∇ψ would need three.
-    """
-
-    def of_spin(c: Float[Array, "width orbitals"]) -> Float[Array, "components points"]:
-        psi = c.T @ values
-        square = jnp.sum(psi * psi, axis=0, keepdims=True)
-        if slopes is None:
-            return square
-        if tau:
-            x, y, z = (c.T @ slope for slope in slopes)
-            gradient = (2 * jnp.sum(psi * slope, axis=0) for slope in (x, y, z))
-            return jnp.vstack([square, *gradient, jnp.sum(x * x + y * y + z * z, axis=0) / 2])
-        weighted = 2 * c @ psi
-        if isinstance(slopes, list):
-            return jnp.vstack([square, *(jnp.sum(weighted * slope, axis=0) for slope in slopes)])
-        return jnp.vstack([square, jnp.sum(weighted * slopes, axis=1)])
-
-    return jnp.stack([of_spin(c) for c in rows])
+def _sum(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jax.lax.add, terms)
 
 
-def _row(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _product(factors: Iterable[Array]) -> Array:
+    return functools.reduce(jax.lax.mul, factors)

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from gfjax._support.buffers import round_up
-from gfjax._support.memory import GB, memory_limit
 from gfjax.dft.gaussian.grid import build_quadrature
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Coefficients
@@ -46,8 +45,7 @@ def nonlocal_grids(mf: Any) -> Any:
 
 def build_vv10(mf: Any) -> VV10:
     grids = nonlocal_grids(mf)
-    budget = min(GB, memory_limit() / 16)  # small: recomputing costs little beside the double sum
-    return VV10(build_quadrature(mf.mol, grids.coords, grids.weights, True, budget))
+    return VV10(build_quadrature(mf.mol, grids.coords, grids.weights))
 
 
 class _Sites(NamedTuple):

@@ -10,7 +10,6 @@ from pyscf import dft, gto
 
 import gfjax
 from gfjax._support.compiling import jit
-from gfjax.dft.gaussian import build
 from tests.toys import approx, central_difference
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
@@ -59,14 +58,14 @@ def test_gradient_and_hessian(xc, density_fit, ion):
 
 
 @pytest.mark.parametrize("cart", [True, False])
-def test_screened_and_recomputed_basis_values(cart, monkeypatch):
-    monkeypatch.setattr(build, "_MOST_STORED", 4.5e6)
-    basis = {"O": "cc-pvtz", "H": "sto-3g", "Ne": "cc-pvdz"}
-    mf = kohn_sham(f"{WATER}; {FAR_WATER}", "pbe", basis=basis, cart=cart)
+def test_screened_basis_values_and_pairs(cart):
+    basis = {"O": "cc-pvtz", "H": "cc-pvdz", "Ne": "cc-pvtz"}
+    mf = kohn_sham(f"{WATER}; {FAR_WATER}", "pbe0", basis=basis, cart=cart)
     mf.grids.atom_grid = (20, 26)
-    grid = assert_derivatives_match(mf).quadrature
-    assert len(grid.stored) > 1 and grid.recomputed
-    assert all(stream.functions.shape[1] < mf.mol.nao for stream in grid.stored[1:])
+    problem = assert_derivatives_match(mf)
+    widths = np.asarray(problem.quadrature.sizes[:, 0])
+    assert 0 < np.median(widths[widths > 0]) < 0.7 * mf.mol.nao
+    assert np.count_nonzero(problem.repulsion.pairs.weights) < 0.45 * mf.mol.nao**2
 
 
 def test_dipole_and_polarisability_match_finite_fields_in_pyscf():

@@ -31,11 +31,13 @@ def test_range_separated_exchange(fitted, omega):
     assert mol.omega == 0
 
 
-@pytest.mark.parametrize("budget", [1e9, 0], ids=["stored", "recomputed"])
-def test_the_density_at_every_point(budget):
-    mol = gto.M(atom=WATER, basis="6-31g*", verbose=0)
+@pytest.mark.parametrize("cart", [False, True])
+def test_the_density_at_every_point_for_shells_up_to_i(cart):
+    contracted = [0, [9.0, 0.2, -0.1], [2.0, 0.7, 0.0], [0.4, 0.0, 1.0]]
+    shells = [contracted, *([momentum, [0.8, 1.0]] for momentum in range(1, 5 if cart else 7))]
+    mol = gto.M(atom=WATER, basis={"O": shells, "H": "6-31g"}, cart=cart, verbose=0)
     grids, c = dft.Grids(mol).set(level=0).build(), coefficients(mol, 2)
-    grid = build_quadrature(mol, grids.coords, grids.weights, True, budget)
+    grid = build_quadrature(mol, grids.coords, grids.weights)
     (points, weights), (rho, slope) = jit(lambda g: (g.flat_grid(), g.densities(c, 1.0)))(grid)
     assert np.sum(weights) == approx(grids.weights.sum(), rel=1e-12)
     values, real = dft.numint.eval_ao(mol, np.array(points.T), deriv=1), np.asarray(weights) != 0
