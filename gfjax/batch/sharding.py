@@ -21,12 +21,15 @@ from gfjax._support.buffers import round_up
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.trees import is_sharded, is_traced
+from gfjax.dft.filling.filled import FilledProblem
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Coefficients, ExactRepulsion, Repulsion
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.dft.planewave.basis import Basis
 from gfjax.dft.planewave.problem import PlaneWaveProblem
+from gfjax.dft.realspace.grid import Grid
+from gfjax.dft.realspace.problem import RealSpaceProblem
 from gfjax.dft.xc import Functional
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
@@ -39,15 +42,29 @@ _WHOLE = PartitionSpec()
 
 
 def shard(problem_or_stack: P, devices: Sequence[jax.Device] | None = None) -> P:  # type: ignore[name-defined]
-    """The same problem with its large arrays split over `devices` (default: all of them).
+    """The same problem with its large arrays split over devices.
 
-    A Gaussian problem splits its grid blocks and fitting functions, plane waves the orbitals, and
-    a stack its members. With `jax.distributed`, every process makes the same call.
+    A Gaussian problem splits its grid blocks and fitting functions, plane waves and the real-space
+    grid the rows of U, and a stack its members. With `jax.distributed`, every process makes the
+    same call.
+
+    Args:
+        problem_or_stack: A Kohn-Sham problem, or a stack whose size the devices divide.
+        devices: Distinct devices out of `jax.devices()`. By default, all of them.
+
+    Returns:
+        The problem, for `solve` as before. U may have gained rows of zeros.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.shard(gfjax.gaussian_problem("H2", "sto-3g", "hf"))
+        >>> bool(gfjax.solve(problem).converged)
+        True
     """
     problem: Any = problem_or_stack
     if not isinstance(problem, KohnShamProblem):
         raise InputError(
-            f"shard cannot split a {type(problem).__name__}; give a Gaussian or plane-wave problem "
+            f"shard cannot split a {type(problem).__name__}; give a Kohn-Sham problem "
             "or a stack of them. For from_energy, place the arrays with jax.device_put."
         )
     if is_traced(problem) or is_sharded(problem):
@@ -57,8 +74,33 @@ def shard(problem_or_stack: P, devices: Sequence[jax.Device] | None = None) -> P
         return _placed(problem_or_stack, mesh)
     if problem.is_stack:
         return _shard_members(problem_or_stack, mesh)
-    split: Any = _shard_gaussian if isinstance(problem, GaussianProblem) else _shard_plane_waves
-    return _placed(split(problem, mesh), mesh)
+    return _placed(_shard_one(problem, mesh), mesh)
+
+
+def _shard_one(problem: Any, mesh: Mesh) -> Any:
+    if isinstance(problem, FilledProblem):
+        return _shard_filled(problem, mesh)
+    if isinstance(problem, GaussianProblem):
+        return _shard_gaussian(problem, mesh)
+    if isinstance(problem, PlaneWaveProblem):
+        return _shard_plane_waves(problem, mesh)
+    if isinstance(problem, RealSpaceProblem):
+        return _shard_grid(problem, mesh)
+    raise InputError(f"shard cannot split a {type(problem).__name__}; place its arrays yourself.")
+
+
+def _shard_filled(problem: Any, mesh: Mesh) -> Any:
+    """Where the base splits the rows of its orbitals, this does so too."""
+    base = _shard_one(problem.base, mesh)
+    own = _as_on_first_process(dataclasses.replace(problem, base=None), mesh)
+    if isinstance(base, GaussianProblem):
+        return dataclasses.replace(own, base=base)
+    u, rows = own.initial_orbitals, base.initial_orbitals.shape[-2]
+    rows = round_up(max(rows, u.shape[-2]), mesh.size)
+    u = _split(padding.padded(u, (*u.shape[:-2], rows, u.shape[-1])), u.ndim - 2, mesh)
+    names = [name for name in ("is_basis", "is_spare") if hasattr(own, name)]
+    masks = {name: padding.padded(getattr(own, name), (rows,)) for name in names}
+    return dataclasses.replace(own, base=base, initial_orbitals=u, **masks)
 
 
 def _mesh(devices: Any) -> Mesh:
@@ -141,8 +183,7 @@ class _SplitBasis(Basis):
 
         @jax.shard_map(mesh=self.mesh, in_specs=specs, out_specs=_WHOLE, check_vma=False)
         def total(basis: Basis, rows: Array) -> Array:
-            rows = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % self.mesh.size)))
-            columns = jax.lax.all_to_all(rows, _AXIS, split_axis=1, concat_axis=0, tiled=True)
+            columns = _resplit(rows, 1, self.mesh)
             return jax.lax.psum(Basis.sum_of_squares(basis, columns), _AXIS)
 
         return total(self, u)
@@ -150,14 +191,50 @@ class _SplitBasis(Basis):
 
 def _shard_plane_waves(problem: PlaneWaveProblem, mesh: Mesh) -> PlaneWaveProblem:
     problem = _as_on_first_process(problem, mesh)
-    fields = {field.name: getattr(problem.basis, field.name) for field in dataclasses.fields(Basis)}
-    fields |= {name: _padded_along(fields[name], 0, mesh) for name in ("modes", "mask", "kinetic")}
+    fields = _with_rows_padded(problem.basis, ("modes", "mask", "kinetic"), mesh)
     u, forms = problem.initial_orbitals, problem.ions.projectors.forms
     return eqx.tree_at(
         lambda p: (p.initial_orbitals, p.ions.projectors.forms, p.basis),
         problem,
         (_split(u, u.ndim - 2, mesh), _split(forms, 0, mesh), _SplitBasis(**fields, mesh=mesh)),
     )
+
+
+class _SplitGrid(Grid):
+    """U is split by points, and by columns on its way through a stencil or a transform."""
+
+    mesh: Mesh = eqx.field(static=True)
+
+    def each_column(self, operator: Callable[[Grid, Array], Array], u: Array) -> Array:
+        by_rows = PartitionSpec(_AXIS)
+        rows = jax.eval_shape(operator, self, u).shape[0]
+
+        @jax.shard_map(
+            mesh=self.mesh, in_specs=(_WHOLE, by_rows), out_specs=by_rows, check_vma=False
+        )
+        def applied(grid: Grid, part: Array) -> Array:
+            columns = _resplit(part, 1, self.mesh)[: len(u)]
+            return _resplit(operator(grid, columns), 0, self.mesh)[:, : u.shape[1]]
+
+        return applied(self, jnp.pad(u, ((0, -len(u) % self.mesh.size), (0, 0))))[:rows]
+
+
+def _shard_grid(problem: RealSpaceProblem, mesh: Mesh) -> RealSpaceProblem:
+    problem = _as_on_first_process(problem, mesh)
+    fields = _with_rows_padded(problem.grid, ("points", "mask", "depth"), mesh)
+    u = _split(problem.initial_orbitals, problem.initial_orbitals.ndim - 2, mesh)
+    return dataclasses.replace(problem, initial_orbitals=u, grid=_SplitGrid(**fields, mesh=mesh))
+
+
+def _with_rows_padded(module: Any, names: Sequence[str], mesh: Mesh) -> dict[str, Any]:
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return fields | {name: _padded_along(fields[name], 0, mesh) for name in names}
+
+
+def _resplit(part: Array, axis: int, mesh: Mesh) -> Array:
+    """Under `shard_map`: from a matrix split along the other axis to one split along `axis`."""
+    widths = [(0, -size % mesh.size * (k == axis)) for k, size in enumerate(part.shape)]
+    return jax.lax.all_to_all(jnp.pad(part, widths), _AXIS, axis, 1 - axis, tiled=True)
 
 
 def _as_on_first_process(tree: Tree, mesh: Mesh) -> Tree:

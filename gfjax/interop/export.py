@@ -20,6 +20,7 @@ from pyscf.tools import cubegen, molden
 from gfjax._support.compiling import jit
 from gfjax._support.errors import InputError
 from gfjax._support.memory import require_memory
+from gfjax.dft.filling.filled import FilledProblem
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
 from gfjax.flow.solution import Solution
@@ -29,6 +30,7 @@ from gfjax.problem import Problem
 from gfjax.runs.storage import atomic_write
 
 _SPACING, _MARGIN = 0.2, 5.0  # bohr
+_EMPTY = 1e-6  # an orbital that holds less is not determined
 _SPINS = ("alpha", "beta")
 _evaluate = jit(Problem.evaluate)
 
@@ -39,6 +41,7 @@ class _Canonical(NamedTuple):
     coefficients: Float[np.ndarray, "functions orbitals"]
     energies: Float[np.ndarray, " orbitals"]
     occupations: Float[np.ndarray, " orbitals"]
+    occupied: int  # how many the electrons would fill with no smearing
 
 
 def write_molden(
@@ -50,7 +53,8 @@ def write_molden(
 ) -> None:
     """Write the atoms, the basis and the canonical orbitals of a Gaussian problem.
 
-    With a functional written in JAX or an applied field, only the occupied orbitals are written.
+    With a functional written in JAX, an applied field, ROHF or smearing, only the orbitals that
+    hold electrons are written. Those of ROHF are made canonical for each spin apart.
     An atom with a core potential has its true atomic number, and is listed under `[core]` and
     `[Pseudo]`. A ghost is named as in `GHOST-O`, and has the atomic number 0.
 
@@ -70,8 +74,8 @@ def write_molden(
     """
     target = _checked_path(path, overwrite)
     handover.check_pair(problem, solution)
-    if not isinstance(problem, GaussianProblem):
-        raise InputError("Molden files hold only Gaussian bases; use write_cube for plane waves.")
+    if not isinstance(getattr(problem, "base", problem), GaussianProblem):
+        raise InputError("Molden files hold only Gaussian bases; use write_cube for the others.")
     mol = problem.origin.mean_field.mol
     if max(map(mol.bas_angular, range(mol.nbas))) > 4:
         raise InputError("Molden files end at g functions, and this basis has h; use write_cube.")
@@ -80,7 +84,7 @@ def write_molden(
     def write(scratch: str) -> None:
         with open(scratch, "w") as file:
             file.write(_molden_header(mol))
-            for spin, (c, energies, occupations) in zip(_SPINS, blocks, strict=False):
+            for spin, (c, energies, occupations, _) in zip(_SPINS, blocks, strict=False):
                 molden.orbital_coeff(mol, file, c, spin.title(), None, energies, occupations, False)
 
     handover.warn_if_unconverged(solution)
@@ -119,7 +123,7 @@ def write_cube(
 
     Args:
         path: The file to write.
-        problem: A Kohn-Sham problem. Plane waves are written on their own grid.
+        problem: A Kohn-Sham problem. Plane waves and the real-space grid keep their own points.
         solution: Its solution. One that did not converge gives a warning, and says so in the title.
         orbital: An index from 0, or a name such as "homo", "homo-1" or "lumo". None gives the
             density.
@@ -141,18 +145,19 @@ def write_cube(
     handover.check_pair(problem, solution)
     if spin is not None and spin not in _SPINS:
         raise InputError(f"spin is {spin!r}; give 'alpha', 'beta' or None.")
-    if isinstance(problem, GaussianProblem):
-        writer = _gaussian_writer(problem.origin.mean_field.mol, spacing, margin)
+    base: Any = getattr(problem, "base", problem)
+    if isinstance(base, GaussianProblem):
+        writer = _gaussian_writer(base.origin.mean_field.mol, spacing, margin)
     elif spacing is None and margin is None:
-        writer = _plane_wave_writer(problem)
+        writer = _grid_writer(base)
     else:
-        raise InputError("Plane waves are written on their own grid; drop spacing and margin.")
+        raise InputError("This problem is written on its own grid; drop spacing and margin.")
     blocks = _canonical(problem, solution)
+    share = 0.5 if spin and len(blocks) == 1 else 1.0
     if spin is not None or orbital is not None:
         blocks = [blocks[-1 if spin == "beta" else 0]]
     if orbital is None:
-        share = 0.5 if spin and not problem.unrestricted else 1.0
-        weighted = [(c * np.sqrt(share * f))[:, f > 0] for c, _, f in blocks]
+        weighted = [(c * np.sqrt(share * f))[:, f > 0] for c, _, f, _ in blocks]
         values = np.hstack(weighted)
         what = f"{(spin or 'total').title()} electron density (1/bohr^3)"
     else:
@@ -184,42 +189,54 @@ def _gaussian_writer(mol: gto.Mole, spacing: float | None, margin: float | None)
     return write
 
 
-def _plane_wave_writer(problem: Any) -> _CubeWriter:
+def _grid_writer(problem: Any) -> _CubeWriter:
     molecule, bohr = problem.molecule, ase.units.Bohr  # the value that ASE's writer divides by
-    atoms = ase.Atoms(molecule.symbols, molecule.positions * bohr, cell=molecule.cell * bohr)
 
     def write(scratch: str, u: np.ndarray) -> None:
         if u.ndim == 1:
             values = problem.orbital_values(u[:, None])[0]
         else:
             values = problem.density(u) / problem.occupation
+        cell, origin = molecule.cell, np.zeros(3)
+        if cell is None:
+            cell, origin = float(problem.spacing) * np.diag(values.shape), np.array(problem.origin)
+        atoms = ase.Atoms(molecule.symbols, molecule.positions * bohr, cell=cell * bohr)
         with open(scratch, "w") as file:
-            ase.io.cube.write_cube(file, atoms, np.asarray(values, float))
+            ase.io.cube.write_cube(file, atoms, np.asarray(values, float), origin * bohr)
             file.write("\n")
 
     return write
 
 
 def _canonical(problem: KohnShamProblem, solution: Solution) -> list[_Canonical]:
-    """All orbitals if PySCF can form the Fock matrix, and otherwise the occupied ones."""
-    if not handover.obstacle(problem):
+    """All orbitals if PySCF can form the Fock matrix, and otherwise those that hold electrons."""
+    base, columns = problem, solution.orbitals
+    if isinstance(problem, FilledProblem):
+        base, columns = problem.base, problem.weighted(columns)
+    elif not handover.obstacle(problem):
         mf = handover.mean_field(problem, solution)
         parts = (mf.mo_coeff, mf.mo_energy, mf.mo_occ)
-        return list(map(_Canonical, *parts)) if problem.unrestricted else [_Canonical(*parts)]
+        by_spin = zip(*parts, strict=True) if problem.unrestricted else [parts]
+        return [_Canonical(c, levels, f, int(np.count_nonzero(f))) for c, levels, f in by_spin]
     point = _evaluate(problem, solution.orbitals)
     handover.check_match(solution, float(point.energy), float(np.linalg.norm(point.gradient)))
+    lagrange = point.lagrange if base is problem else _evaluate(base, columns).lagrange
     blocks = []
-    lagrange = np.asarray(spin_blocks(point.lagrange), float)
-    for u, levels in zip(handover.occupied_blocks(solution), lagrange, strict=True):
-        count = u.shape[1]
-        energies, rotation = np.linalg.eigh(levels[:count, :count])
-        c = np.asarray(problem.orthonormalizer) @ u if isinstance(problem, GaussianProblem) else u
-        blocks.append(_Canonical(c @ rotation, energies, np.full(count, float(problem.occupation))))
+    for u, levels in zip(spin_blocks(columns), spin_blocks(lagrange), strict=True):
+        u, levels = np.asarray(u, float), np.asarray(levels, float)
+        filling, axes = np.linalg.eigh(u.T @ u)
+        filling, axes = filling[filling > _EMPTY], axes[:, filling > _EMPTY]
+        to_natural = axes / np.sqrt(filling)
+        energies, rotation = np.linalg.eigh(to_natural.T @ levels @ to_natural)
+        c = u @ to_natural @ rotation
+        c = np.asarray(base.orthonormalizer) @ c if isinstance(base, GaussianProblem) else c
+        f = float(base.occupation) * filling @ rotation**2
+        blocks.append(_Canonical(c, energies, f, round(filling.sum())))
     return blocks
 
 
 def _orbital_index(orbital: int | str, block: _Canonical) -> int:
-    occupied, known = int(np.count_nonzero(block.occupations)), len(block.energies)
+    occupied, known = block.occupied, len(block.energies)
     if not isinstance(orbital, str):
         index = whole_number(orbital, "orbital")
     elif name := re.fullmatch(r"(homo|lumo)([+-]\d{1,9})?", orbital.lower().replace(" ", "")):

@@ -1,10 +1,8 @@
 """The Kohn-Sham energy in plane waves."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -14,11 +12,9 @@ from gfjax._support.trees import full_precision, is_traced
 from gfjax.dft.kohn_sham import spin_blocks, spin_densities
 from gfjax.dft.planewave.basis import Basis
 from gfjax.dft.planewave.dipole import dipole_moment
-from gfjax.dft.planewave.guess import guess_orbitals
 from gfjax.dft.planewave.ions import Ions
 from gfjax.dft.pseudo import preconditioner
 from gfjax.dft.pseudo.problem import Positions, PseudopotentialProblem, Settings
-from gfjax.dft.pseudo.valence import Guess, Valence
 from gfjax.dft.xc import Functional
 from gfjax.manifold import Orbitals, Scalar, Square
 
@@ -100,9 +96,10 @@ class PlaneWaveProblem(PseudopotentialProblem):
     def _on_grid(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "orbitals x y z"]:
         return self.basis.to_grid(u)
 
-    def _guess(self, valence: Valence) -> Guess:
-        basis, ions = jax.tree.map(np.asarray, (self.basis, self.ions))
-        return functools.partial(guess_orbitals, basis, ions, valence)
+    def _grid_offsets(self, position: np.ndarray) -> list[np.ndarray]:
+        """To the nearest image."""
+        axes = zip(np.asarray(self.basis.lengths), self.basis.grid, position, strict=True)
+        return [((np.arange(n) / n - x / side + 0.5) % 1 - 0.5) * side for side, n, x in axes]
 
     def _xc_energy(self, blocks: Orbitals, densities: Float[Array, "spin x y z"]) -> Scalar:
         basis, gradients, tau = self.basis, None, None

@@ -15,6 +15,7 @@ _R = np.exp(np.arange(math.log(2e-3), math.log(16.0), _STEP))
 _WEIGHTS = _STEP * _R**3  # for ∫ f r² dr
 _EXPONENTS = 0.04 * 2.0 ** np.arange(11)
 _CONFINEMENT = (_R / 4.5) ** 4  # orbitals in molecules are tighter than in free atoms
+_FAINT = 1e-5  # electrons per bohr³
 _CYCLES, _MIXING = 40, 0.3
 
 
@@ -31,6 +32,13 @@ class PseudoAtom:
             (ell, (contraction @ gaussian_transform(ell, 0, _EXPONENTS[:, None], distinct))[where])
             for ell, contraction in self.orbitals
         ]
+
+    def density_at(self, r: Radial) -> Radial:
+        """Positive everywhere: far out, where the basis leaves only noise, it falls as e^(-2r)."""
+        last = np.flatnonzero(self.density > _FAINT)[-1]
+        logarithm = np.log(np.maximum(self.density[: last + 1], 1e-3 * _FAINT))
+        beyond = np.clip(r - _R[last], 0, 100)
+        return np.exp(np.interp(r, _R[: last + 1], logarithm) - 2 * beyond)
 
     def density_transform(self, g: Radial) -> Radial:
         knots = np.linspace(0, g.max(), 400)

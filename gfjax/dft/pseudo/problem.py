@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -15,10 +16,11 @@ from jaxtyping import Array, Float
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.trees import full_precision, is_traced
-from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
-from gfjax.dft.pseudo.valence import Guess, Valence
+from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
+from gfjax.dft.pseudo.atom import solve_atom
+from gfjax.dft.pseudo.valence import Valence
 from gfjax.dft.xc import Functional
-from gfjax.geometry.molecule import Molecule, whole_number
+from gfjax.geometry.molecule import Molecule
 from gfjax.manifold import Orbitals
 
 Positions = Float[Array, "atoms 3"]
@@ -124,26 +126,21 @@ class PseudopotentialProblem(KohnShamProblem):
         values = jnp.stack([self._on_grid(block) for block in spin_blocks(u)])
         return values if u.ndim == 3 else values[0]
 
-    def guess_orbitals(self, count: int) -> Orbitals:
-        """The lowest orbitals of the superposed atoms, empty ones too. Not for traced code.
+    def populations(self, u: Orbitals) -> Populations:
+        """Hirshfeld's: each point is shared in proportion to the densities of the lone atoms."""
+        valence, positions = self.facts.read().valence, self.molecule.positions
+        orbitals = self.orbitals_by_spin(u).astype(self.positions.dtype)
+        densities = np.stack([np.asarray(self.density(block), float) for block in orbitals])
+        offsets = [self._grid_offsets(position) for position in positions]
 
-        Args:
-            count: How many columns each spin block gets.
+        def lone_atoms() -> Iterator[np.ndarray]:
+            for potential, (x, y, z) in zip(valence.atoms, offsets, strict=True):
+                r = np.sqrt(x[:, None, None] ** 2 + y[:, None] ** 2 + z**2)
+                yield solve_atom(potential).density_at(r)
 
-        Returns:
-            Orthonormal columns, lowest first.
-
-        Example:
-            >>> import gfjax
-            >>> gfjax.plane_wave_problem("H2", ecut=3, vacuum=3).guess_orbitals(4).shape[1]
-            4
-        """
-        valence = self.facts.read().valence
-        valence = dataclasses.replace(valence, molecule=self.molecule)
-        count, rows = whole_number(count, "count"), int(np.sum(self.basis_mask))
-        if not 1 <= count <= rows:
-            raise InputError(f"count is {count}; give from 1 to {rows}, the size of the basis.")
-        return jnp.asarray(valence.start(self._guess(valence), count), self.positions.dtype)
+        densities *= np.sum(orbitals**2, dtype=float) / densities.sum() / sum(lone_atoms())
+        electrons = np.stack([np.tensordot(densities, atom, 3) for atom in lone_atoms()], axis=1)
+        return Populations("Hirshfeld", valence.charges, electrons)
 
     @property
     def molecule(self) -> Molecule:
@@ -185,4 +182,5 @@ class PseudopotentialProblem(KohnShamProblem):
     def _on_grid(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "orbitals x y z"]: ...
 
     @abc.abstractmethod
-    def _guess(self, valence: Valence) -> Guess: ...
+    def _grid_offsets(self, position: np.ndarray) -> list[np.ndarray]:
+        """From a position to the planes of the density's grid, along x, y and z."""

@@ -13,7 +13,7 @@ from gfjax._support.errors import InputError
 from gfjax.dft.pseudo.choice import Potentials, choose_potentials
 from gfjax.dft.pseudo.potential import Pseudopotential
 from gfjax.dft.xc import Functional
-from gfjax.geometry.molecule import Molecule, electrons_by_spin, is_unrestricted
+from gfjax.geometry.molecule import Molecule, electrons_by_spin
 
 Columns = Float[np.ndarray, "basis columns"]
 # So many of the lowest orbitals, for an electron that feels the exchange of each atom's density
@@ -42,9 +42,15 @@ class Valence:
             raise InputError(f"Ghost atoms have no meaning in {where}; remove them.")
         charge, spin = molecule.charge or 0, molecule.spin or 0
         potentials = choose_potentials(pseudo, molecule.symbols, functional)
+        cored = [element for element, p in potentials.by_element.items() if p.has_core]
+        if cored and functional.needs_tau:
+            raise InputError(
+                f"The pseudopotential of {cored[0]} has a core density but not its kinetic energy, "
+                "which a meta-GGA needs; use a GGA, or a potential with no core correction."
+            )
         neutral = sum(potentials.by_element[symbol].charge for symbol in molecule.symbols)
         up, down = electrons_by_spin(neutral, charge, spin)
-        counts = (up, down) if is_unrestricted(unrestricted, spin) else (up,)
+        counts = (up, down) if unrestricted or spin else (up,)
         return cls(dataclasses.replace(molecule, charge=charge, spin=spin), potentials, counts)
 
     @property
@@ -70,9 +76,9 @@ class Valence:
         projectors = sum(atom.projector_count for atom in self.atoms)
         return 8 * rows * (45 * len(self.counts) * max(self.counts) + 3 * projectors)
 
-    def start(self, guess: Guess, count: int | None = None) -> Float[np.ndarray, "*spin basis n"]:
-        """The occupied orbitals, or else `count` of them in each spin block."""
-        counts = self.counts if count is None else (count,) * len(self.counts)
+    def start(self, guess: Guess) -> Float[np.ndarray, "*spin basis orbitals"]:
+        """The occupied orbitals, polarised as the molecule's moments ask."""
+        counts = self.counts
         width, moments = max(counts), self.molecule.moments
         if moments is None or len(counts) == 1:
             lowest = [guess(width, np.ones(len(self.atoms)))] * len(counts)

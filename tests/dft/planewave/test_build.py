@@ -100,7 +100,6 @@ def test_a_charged_cell_and_a_coarse_grid_warn():
         ({"cell": None, "vacuum": -1}, "vacuum"),
         ({"spin": 1}, "does not fit spin"),
         ({"charge": 2}, "0 electrons"),
-        ({"spin": 2, "unrestricted": False}, "ROHF"),
     ],
 )
 def test_refusals_name_the_cause_in_one_line(settings, words):

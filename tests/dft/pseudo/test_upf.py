@@ -67,6 +67,8 @@ def test_the_core_density_enters_the_functional_alone(tmp_path, spin):
     plain, cored = (
         build_plane_wave_problem(molecule, ecut=8, pseudo=p) for p in (None, {"s": path})
     )
+    with pytest.raises(gfjax.InputError, match="core density.*meta-GGA"), pytest.warns(match="PZ"):
+        build_plane_wave_problem(molecule, xc="r2scan", pseudo={"S": path})
     u = plain.initial_orbitals
     expected, found = terms_at(plain, u), terms_at(cored, u)
     x = np.moveaxis(np.indices(plain.basis.grid), 0, -1) * 8 / plain.basis.grid[0]

@@ -1,0 +1,1 @@
+"""Isolated molecules on a uniform grid, with finite differences and pseudopotentials."""
