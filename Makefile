@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint docs tpu
 
 run: .venv/.core
 	$(BIN)/gfjax run H2O --xc lda,vwn --scheme gf-ex
@@ -13,6 +13,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+tpu: .venv/.core
+	experiments/tpu_compile.sh $(BIN)/python
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

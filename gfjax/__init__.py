@@ -13,6 +13,7 @@ _PUBLIC = {
     "interop.calculator": ("Calculator",),
     "problem": ("Problem", "from_energy"),
     "_support.errors": ("ConvergenceWarning", "GfjaxWarning", "InputError"),
+    "flow.chebyshev": ("Chebyshev", "gf_chebyshev"),
     "flow.directions": ("Direction", "Gradient", "LBFGS", "Preconditioned"),
     "flow.learned": ("LearnedPolicy", "NetworkPolicy", "Schedule"),
     "flow.mappings": (

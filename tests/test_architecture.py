@@ -1,4 +1,4 @@
-"""Imports run one way, and every public name is documented."""
+"""Imports run one way."""
 
 import ast
 from pathlib import Path
@@ -45,11 +45,16 @@ def test_imports_run_one_way(part):
             package, module = (name + ".").split(".")[:2]
             if package == "gfjax" and module not in ("", "__version__"):
                 assert RANK[module] <= rank, f"{path.name} imports {name}"
-            assert part != "flow" or not (package in ("pyscf", "ase") or module == "molecule")
+            assert rank > RANK["flow"] or package not in ("pyscf", "ase")
 
 
-@pytest.mark.parametrize("name", gfjax.__all__)
-def test_public_names_load_and_are_in_the_reference(name):
-    assert getattr(gfjax, name).__doc__
-    reference = (Path(__file__).parent.parent / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert f"`{name}" in reference
+def test_no_discretisation_imports_another():
+    kinds = ("gaussian", "planewave", "realspace")
+    for kind in kinds:
+        for path in (PACKAGE / "dft" / kind).rglob("*.py"):
+            others = tuple(f"gfjax.dft.{other}." for other in kinds if other != kind)
+            assert not [name for name in imports_of(path) if name.startswith(others)], path.name
+
+
+def test_no_subpackage_hides_a_public_name():
+    assert {path.stem for path in PACKAGE.iterdir()} & set(gfjax.__all__) == {"manifold"}

@@ -20,13 +20,30 @@ _TINY = 0.01  # of ‖∇E‖
 
 
 class Direction(Part):
-    """A positive definite map from the gradient to a tangent D, which may learn from past steps."""
+    """The base class of positive definite maps from the gradient to a tangent D.
+
+    Write `__call__(problem, point, memory, g)`, which returns D. `point` has the iterate `u` and
+    its `energy`, `gradient` and `lagrange`. To learn from past steps, also write `empty_memory`
+    and `remember`.
+
+    Example:
+        >>> import gfjax
+        >>> class Doubled(gfjax.Direction):
+        ...     def __call__(self, problem, point, memory, g):
+        ...         return 2 * g
+        >>> import jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> print(gfjax.solve(problem, gfjax.Flow(direction=Doubled())).status)
+        converged
+    """
 
     @abc.abstractmethod
     def __call__(self, problem: Problem, point: Point, memory: Any, g: Orbitals) -> Orbitals:
         """D for the gradient g, with the map as it stands at `point`."""
 
     def empty_memory(self, u: Orbitals) -> Any:
+        """The memory at the start: any pytree of arrays."""
         return None
 
     def remember(self, memory: Any, s: Orbitals, y: Orbitals, keep: Bool[Array, ""]) -> Any:
@@ -39,14 +56,26 @@ class Direction(Part):
 
 
 class Gradient(Direction):
-    """The gradient itself, as in the paper."""
+    """The gradient itself, as in the paper.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.gf_ex().direction
+        Gradient()
+    """
 
     def __call__(self, problem: Problem, point: Point, memory: None, g: Orbitals) -> Orbitals:
         return g
 
 
 class Preconditioned(Direction):
-    """The gradient under the problem's preconditioner, for which dt = 1 is about right."""
+    """The gradient under the problem's preconditioner, for which dt = 1 is about right.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(None, gfjax.Zeta(1.0), gfjax.Preconditioned()).direction
+        Preconditioned()
+    """
 
     def __call__(self, problem: Problem, point: Point, memory: None, g: Orbitals) -> Orbitals:
         return problem.project(point.u, problem.precondition(point.u, point.lagrange, g))
@@ -62,9 +91,18 @@ class _Pairs(NamedTuple):
 
 
 class LBFGS(Direction):
-    """Limited-memory BFGS on top of the problem's preconditioner, no longer than `radius`.
+    """Limited-memory BFGS on top of the problem's preconditioner.
 
     Old pairs are carried to the current point by projecting the result.
+
+    Args:
+        memory: How many steps it remembers, each at twice the size of the orbitals.
+        radius: The bound on ‖D‖.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(direction=gfjax.LBFGS(memory=5)).direction
+        LBFGS(memory=5, radius=0.8)
     """
 
     memory: int = eqx.field(static=True)

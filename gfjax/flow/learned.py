@@ -31,10 +31,21 @@ Layer = tuple[Float[Array, "inputs outputs"], Float[Array, " outputs"]]
 
 
 class LearnedPolicy(StepPolicy):
-    """A policy whose `propose` may say anything. Subclass it to train a model of your own.
+    """The base class of policies whose `propose(info)` may return any logarithm of dt.
 
     dt stays near the latest Barzilai-Borwein lengths, no step is longer than θ = 0.8, and a step
     is accepted only if it ends η dt ⟨g, D⟩ below the highest of the latest ten energies.
+
+    Example:
+        >>> import gfjax
+        >>> class Reckless(gfjax.LearnedPolicy):
+        ...     def propose(self, info):
+        ...         return 100.0
+        >>> import jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> print(gfjax.solve(problem, gfjax.Flow(step=Reckless())).status)
+        converged
     """
 
     @abc.abstractmethod
@@ -64,7 +75,16 @@ def guarded(info: StepInfo, log_dt: Scalar) -> Scalar:
 
 
 class Schedule(LearnedPolicy):
-    """A list of step lengths that repeats, blind to the run but for the safeguard."""
+    """A list of step lengths that repeats, blind to the run but for the safeguard.
+
+    Args:
+        dt: The lengths, whose logarithms are the weights.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Schedule([1.0, 1.0])
+        Schedule(log_dt=[0.0, 0.0])
+    """
 
     log_dt: Float[Array, " period"]
 
@@ -82,6 +102,16 @@ class NetworkPolicy(LearnedPolicy):
     """A network that picks one of 16 secant and Ritz step lengths, and stretches it up to twofold.
 
     Untrained, it is `BarzilaiBorwein(initial)` under the safeguard.
+
+    Args:
+        width: Of its two hidden layers.
+        initial: The first dt.
+        seed: Of its random weights.
+
+    Example:
+        >>> import gfjax
+        >>> [weights.shape for weights, _ in gfjax.NetworkPolicy(width=8).layers]
+        [(88, 8), (8, 8), (8, 17)]
     """
 
     layers: list[Layer]

@@ -18,7 +18,22 @@ class _Auxiliary(Part):
 
 
 class Mapping(_Auxiliary):
-    """An explicit auxiliary mapping. It must give `field.u` when dt is zero."""
+    """The base class of explicit auxiliary mappings.
+
+    Write `__call__(field, dt)`, which returns the point V at which A is evaluated and must give
+    `field.u` when dt is zero. Float fields become array leaves in a `Flow`.
+
+    Example:
+        >>> import gfjax
+        >>> class Halfway(gfjax.Mapping):
+        ...     def __call__(self, field, dt):
+        ...         return field.u - dt / 2 * field.r
+        >>> import jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> print(gfjax.solve(problem, gfjax.Flow(Halfway())).status)
+        converged
+    """
 
     @abc.abstractmethod
     def __call__(self, field: Field, dt: Scalar) -> Orbitals:
@@ -26,9 +41,25 @@ class Mapping(_Auxiliary):
 
 
 class ImplicitMapping(_Auxiliary):
-    """An auxiliary mapping that depends on where the step ends. The flow solves for that."""
+    """The base class of mappings that depend on where the step ends. The flow solves for that.
 
-    # The inner solve stops at this residual, relative to the length of the step.
+    Write `__call__(field, dt, u_next)`, which returns the auxiliary point.
+
+    Args:
+        inner_tol: The inner solve stops at this residual, relative to the length of the step.
+
+    Example:
+        >>> import gfjax
+        >>> class Backward(gfjax.ImplicitMapping):
+        ...     def __call__(self, field, dt, u_next):
+        ...         return u_next
+        >>> import jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> print(gfjax.solve(problem, gfjax.Flow(Backward())).status)
+        converged
+    """
+
     inner_tol: Number = eqx.field(default=1e-10, kw_only=True)
 
     @abc.abstractmethod
@@ -37,7 +68,17 @@ class ImplicitMapping(_Auxiliary):
 
 
 class Linear(ImplicitMapping):
-    """Choice 1: V = (1 - α) U + α U_next. 0 is Crank-Nicolson-like, 0.5 the implicit midpoint."""
+    """Choice 1: V = (1 - α) U + α U_next.
+
+    Args:
+        alpha: From 0, which is Crank-Nicolson-like, to 1. At 0.5 it is the implicit midpoint rule.
+        inner_tol: The residual of the inner solve, relative to the length of the step.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.Linear(0.5)).auxiliary
+        Linear(inner_tol=1e-10, alpha=0.5)
+    """
 
     alpha: Scalar
 
@@ -50,7 +91,16 @@ class Linear(ImplicitMapping):
 
 
 class ApproximateMidpoint(Mapping):
-    """Choice 2: Picard sweeps V ← (I + dt/2 A_V)⁻¹ U, from V = U."""
+    """Choice 2: Picard sweeps V ← (I + dt/2 A_V)⁻¹ U, from V = U.
+
+    Args:
+        sweeps: How many. Each costs a gradient, and one gives second order.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.ApproximateMidpoint(2)).auxiliary
+        ApproximateMidpoint(sweeps=2)
+    """
 
     sweeps: int = eqx.field(static=True)
 
@@ -67,7 +117,16 @@ class ApproximateMidpoint(Mapping):
 
 
 class Extrapolated(Mapping):
-    """Choice 3, first form: V = U - m dt R(U)."""
+    """Choice 3, first form: V = U - m dt R(U).
+
+    Args:
+        m: How far to look ahead. 1/2 gives second order, and 1/4 the longest stable step.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.Extrapolated(0.25)).auxiliary
+        Extrapolated(m=0.25)
+    """
 
     m: Scalar
 
@@ -81,7 +140,13 @@ class Extrapolated(Mapping):
 class CayleyExtrapolated(Mapping):
     """Choice 3, second form: V = 2 (I + m dt A_U)⁻¹ U - U, a Cayley step of length 2 m dt.
 
-    So m = 1/4 reaches the midpoint and gives second order, where `Extrapolated` needs m = 1/2.
+    Args:
+        m: 1/4 reaches the midpoint and gives second order, where `Extrapolated` needs 1/2.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.CayleyExtrapolated()).auxiliary
+        CayleyExtrapolated(m=0.25)
     """
 
     m: Scalar
@@ -94,7 +159,16 @@ class CayleyExtrapolated(Mapping):
 
 
 class Verlet(ImplicitMapping):
-    """Choice 4: V = M - dt²/8 G(M), where M = (U + U_next)/2."""
+    """Choice 4: V = M - dt²/8 G(M), where M = (U + U_next)/2.
+
+    Args:
+        inner_tol: The residual of the inner solve, relative to the length of the step.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.Verlet(inner_tol=0.01)).auxiliary
+        Verlet(inner_tol=0.01)
+    """
 
     def __init__(self, *, inner_tol: Number = 1e-10) -> None:
         self.inner_tol = positive(inner_tol, "inner_tol")

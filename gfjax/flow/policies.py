@@ -63,7 +63,24 @@ class StepInfo(eqx.Module):
 
 
 class StepPolicy(Part):
-    """A rule for dt. Set `needs_curvature` to be given one Hessian product a step."""
+    """The base class of rules for dt.
+
+    Write `__call__(info)`, which returns a positive dt, and if you like `accepts`.
+
+    Attributes:
+        needs_curvature: Set it to True to read `info.curvature`, at one Hessian product a step.
+
+    Example:
+        >>> import gfjax
+        >>> class Capped(gfjax.StepPolicy):
+        ...     def __call__(self, info):
+        ...         return info.within(0.2, 0.1)
+        >>> import jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> print(gfjax.solve(problem, gfjax.Flow(step=Capped())).status)
+        converged
+    """
 
     needs_curvature: ClassVar[bool] = False
 
@@ -77,7 +94,16 @@ class StepPolicy(Part):
 
 
 class Fixed(StepPolicy):
-    """The same dt at every step."""
+    """The same dt at every step.
+
+    Args:
+        dt: At the iterate it is stable up to 2 over the Hessian's highest eigenvalue.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(step=gfjax.Fixed(0.05)).step
+        Fixed(dt=0.05)
+    """
 
     dt: Scalar
 
@@ -89,7 +115,18 @@ class Fixed(StepPolicy):
 
 
 class Zeta(StepPolicy):
-    """The paper's Algorithm 2: `initial`, unless ζ falls below η or the step is longer than θ."""
+    """The paper's Algorithm 2, at one Hessian product a step.
+
+    Args:
+        initial: The dt to take, unless ζ falls below η or the step is longer than θ.
+        eta: η, between 0 and 0.5.
+        theta: θ, the bound on dt ‖D‖.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(step=gfjax.Zeta(initial=1.0)).step
+        Zeta(initial=1.0, eta=0.0001, theta=0.8)
+    """
 
     initial: Scalar
     eta: Scalar
@@ -110,11 +147,21 @@ class Zeta(StepPolicy):
 
 
 class BarzilaiBorwein(StepPolicy):
-    """Secant step lengths, with no step longer than θ. The energy does not fall at every step.
+    """Secant step lengths. The energy does not fall at every step.
 
-    `variant` is "long", "short", "alternate" or "adaptive". The last takes the least of the latest
-    `window` short steps when short/long is below `threshold`, and otherwise the long step
-    (ABBmin; Frassoldati, Zanni and Zanghirati, J. Ind. Manag. Optim. 4, 299, 2008).
+    Args:
+        initial: The first dt.
+        theta: The bound on dt ‖D‖.
+        variant: "long", "short", "alternate" or "adaptive" (ABBmin; Frassoldati, Zanni and
+            Zanghirati, J. Ind. Manag. Optim. 4, 299, 2008).
+        threshold: "adaptive" takes the long step unless short/long is below this.
+        window: It then takes the least of so many latest short steps.
+
+    Example:
+        >>> import gfjax
+        >>> step = gfjax.Backtracking(gfjax.BarzilaiBorwein(), window=10)
+        >>> gfjax.Flow(step=step).step.policy.variant
+        'adaptive'
     """
 
     initial: Scalar
@@ -158,7 +205,15 @@ class BarzilaiBorwein(StepPolicy):
 class Backtracking(StepPolicy):
     """Shorten any policy's step until the energy falls by η dt ⟨g, D⟩, as the paper assumes.
 
-    With `window` above one, the fall counts from the highest of that many latest energies.
+    Args:
+        policy: It proposes each dt.
+        eta: η, between 0 and 0.5.
+        window: The fall counts from the highest of so many latest energies, up to 10.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Backtracking(gfjax.Fixed(1.0))
+        Backtracking(policy=Fixed(dt=1.0), eta=0.0001, window=1)
     """
 
     policy: StepPolicy

@@ -15,11 +15,17 @@ from gfjax.flow.policies import Backtracking, BarzilaiBorwein, Fixed, StepPolicy
 
 
 class Flow(Part):
-    """How the orbitals move.
+    """How the orbitals move: a pytree of three parts, whose numbers are its leaves.
 
-    `auxiliary` says where A is evaluated; None is the current iterate, as in `Linear(0)`. `step`
-    defaults to `Zeta()`, or to a backtracked unit step for L-BFGS. `direction` defaults to the
-    gradient.
+    Args:
+        auxiliary: Where A is evaluated. None is the current iterate, as in `Linear(0)`.
+        step: By default `Zeta()`, or a backtracked unit step for L-BFGS.
+        direction: By default the gradient.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.Flow(gfjax.Extrapolated(0.25), gfjax.Fixed(0.1))
+        Flow(auxiliary=Extrapolated(m=0.25), step=Fixed(dt=0.1), direction=Gradient())
     """
 
     auxiliary: Mapping | ImplicitMapping | None
@@ -47,7 +53,16 @@ class Flow(Part):
 
 
 def gf_ex() -> Flow:
-    """The paper's GF-EX, with the parameters of its section 5."""
+    """The paper's GF-EX.
+
+    Returns:
+        The flow with the parameters of its section 5.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.gf_ex().step
+        Zeta(initial=0.1, eta=0.0001, theta=0.8)
+    """
     return Flow(auxiliary=Extrapolated(m=0.5), step=Zeta(initial=0.1, eta=1e-4, theta=0.8))
 
 

@@ -97,7 +97,7 @@ class State(eqx.Module):
 
     @property
     def status(self) -> Status:
-        """ "running", "converged", or why no step can be taken."""
+        """It is "running", "converged", or the reason why no step can be taken."""
         return Status(self.code)
 
     def replace(self, **fields: Any) -> Self:

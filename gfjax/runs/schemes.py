@@ -31,6 +31,11 @@ MAPPINGS = {
     "extrapolated": Part("gfjax:Extrapolated", {"m": NUMBER}),
     "cayley-extrapolated": Part("gfjax:CayleyExtrapolated", {"m": NUMBER}),
     "verlet": Part("gfjax:Verlet", {"inner_tol": POSITIVE}),
+    "chebyshev": Part("gfjax:Chebyshev", {"stages": whole(1, 1000), "damping": POSITIVE}),
+    "adaptive-chebyshev": Part(
+        "gfjax.flow.chebyshev:AdaptiveChebyshev",
+        {"reach": POSITIVE, "margin": POSITIVE, "most": whole(2, 10_000)},
+    ),
 }
 POLICIES = {
     "fixed": Part("gfjax:Fixed", {"dt": POSITIVE}, required=("dt",)),
@@ -44,6 +49,10 @@ POLICIES = {
             "threshold": FRACTION,
             "window": _WINDOW,
         },
+    ),
+    "secant": Part(
+        "gfjax.flow.chebyshev:Secant",
+        dict.fromkeys(("factor", "initial", "growth", "theta"), POSITIVE),
     ),
     "learned": Part("gfjax.runs.policy:load_step", {"path": PATH}),
 }
@@ -78,6 +87,10 @@ SCHEMES: dict[str, Table] = {
     "gf-midpoint": {"mapping": {"name": "linear", "alpha": 0.5}},
     "gf-approximate-midpoint": {"mapping": {"name": "approximate-midpoint", "sweeps": 1}},
     "gf-verlet": {"mapping": {"name": "verlet"}},
+    "gf-chebyshev": {
+        "mapping": {"name": "adaptive-chebyshev"},
+        "step": {"name": "secant", "backtracking": True},
+    },
 }
 SCHEME = Value(
     f"one of {', '.join(SCHEMES)}, or a policy file ending in .npz",

@@ -134,3 +134,15 @@ def test_float32_stays_float32():
 def test_a_bad_schedule_is_refused(dt):
     with pytest.raises(gfjax.InputError, match="dt"):
         gfjax.Schedule(dt)
+
+
+def test_the_shipped_policy_is_cheaper_than_barzilai_borwein():
+    names = ("CH3OH", "HCl", "C2H4", "N2H4", "H2O2", "CH3F", "SiH4", "CO2")
+    problems = [gfjax.gaussian_problem(name, "6-31g", "hf") for name in names]
+    tuned = gfjax.Flow(step=gfjax.BarzilaiBorwein(threshold=0.8, window=3))
+    learned, secant = (
+        np.array([int(s.gradient_evaluations) for s in gfjax.solve_many(problems, flow)])
+        for flow in (gfjax.load_policy(), tuned)
+    )
+    print(learned, secant)
+    assert np.exp(np.mean(np.log(learned / secant))) < 0.95

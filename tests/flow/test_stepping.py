@@ -134,3 +134,12 @@ def test_orthogonality_does_not_creep_at_the_rounding_floor():
     assert solution.steps == 12_000 and solution.orthogonality < 2e-15
     errors = np.asarray(solution.history.orthogonality)
     assert errors[-2000:].mean() < 1.2 * errors[1000:3000].mean()
+
+
+def test_optimised_code_keeps_the_energy_and_the_compensated_sum(optimised):
+    problem = gfjax.gaussian_problem("H2O", "sto-3g", "lda,vwn", grid_level=0)
+    solution = follow(problem, gfjax.Flow(step=gfjax.Fixed(0.05)), 3000)
+    reference = problem.origin.mean_field.copy().run(conv_tol=1e-12)
+    assert solution.energy == approx(reference.e_tot, abs=1e-10)
+    errors = np.asarray(solution.history.orthogonality)
+    assert errors.max() < errors[0] + 1e-15

@@ -22,11 +22,17 @@ def public_members(kind):
     return sorted(name for name in {*dir(kind), *(f.name for f in fields)} if name[0] != "_")
 
 
+def _type_name(action):
+    return (
+        None if action.type is str else getattr(action.type, "__name__", None)
+    )  # argparse's default
+
+
 def flags(command):
     parser = argparse.ArgumentParser()
     importlib.import_module(f"gfjax.cli.{command}").add_arguments(parser)
     return {
-        name: [action.nargs, getattr(action.type, "__name__", None), action.default]
+        name: [action.nargs, _type_name(action), action.default]
         for name, action in parser._option_string_actions.items()
     }
 

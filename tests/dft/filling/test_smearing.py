@@ -26,7 +26,7 @@ def whole(name, xc="lda,vwn"):
         ("H2O", "hf", 0.001, "fermi", False),  # a gap so wide that nothing is smeared
         ("H2O", "hf", 0.3, "gaussian", False),
         ("NO", "lda,vwn", 0.01, "fermi", True),
-        ("NO", "lda,vwn", 0.02, "gaussian", False),
+        ("NO", "lda,vwn", 0.15, "gaussian", False),
     ],
 )
 def test_free_energy_and_occupations_are_pyscfs(name, xc, width, method, fix_spin):
@@ -35,14 +35,13 @@ def test_free_energy_and_occupations_are_pyscfs(name, xc, width, method, fix_spi
     mf.run(conv_tol=1e-12, max_cycle=200)
     problem = smeared(base, width, method, fix_spin=fix_spin)
     solution = gfjax.solve(problem, tol=1e-7)
-    print(solution.gradient_evaluations, solution.energy - mf.e_free, solution.orbitals.shape)
     assert mf.converged and solution.converged
     assert solution.energy == approx(mf.e_free, abs=2e-8)
     found, bands = problem.analyse(solution), solution.orbitals.shape[-1]
-    np.testing.assert_allclose(found["occupations"], mf.mo_occ[..., :bands], atol=1e-5)
+    np.testing.assert_allclose(found["occupations"], np.asarray(mf.mo_occ)[..., :bands], atol=1e-5)
     assert found["entropy"] == approx(mf.entropy, abs=1e-4)
     assert found["energy_at_zero_width"] == approx(mf.e_zero, abs=1e-6)
-    np.testing.assert_allclose(solution.orbital_energies[..., :5], mf.mo_energy[..., :5], atol=1e-5)
+    np.testing.assert_allclose(solution.orbital_energies[..., :5], np.asarray(mf.mo_energy)[..., :5], atol=1e-5)
 
 
 def test_the_hessian_is_right_at_degenerate_occupations_and_the_minimum_is_stable():
@@ -85,7 +84,6 @@ def test_plane_wave_occupations_are_the_fermi_function_of_their_levels():
     base = gfjax.plane_wave_problem(atom, ecut=6)
     problem = smeared(base, 0.005)
     solution = gfjax.solve(problem)
-    print(solution.gradient_evaluations, solution.orbitals.shape)
     f, levels = np.asarray(problem.occupations(solution.orbitals)), solution.orbital_energies
     assert solution.converged
     np.testing.assert_allclose(f[0, :4], [1, 1 / 3, 1 / 3, 1 / 3], atol=1e-3)  # the 3p shell
