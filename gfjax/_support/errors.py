@@ -1,7 +1,7 @@
 """The error and the warnings that gfjax raises."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 
 class InputError(ValueError):
@@ -29,8 +29,10 @@ def spelling_hint(name: str, known: Iterable[str]) -> str:
     Only a slip of the fingers counts, and only if it points to one name: two neighbours swapped, or
     one wrong letter after the first. Case, hyphens, underscores and spaces do not matter.
     """
-    meant = {plain_name(each): each for each in known if _is_slip(*map(plain_name, (name, each)))}
-    return f" Did you mean {next(iter(meant.values()))!r}?" if len(meant) == 1 else ""
+    spellings = {plain_name(each): each for each in known}
+    typed = plain_name(name)
+    meant = [each for plain, each in spellings.items() if _is_slip(typed, plain, spellings)]
+    return f" Did you mean {meant[0]!r}?" if len(meant) == 1 else ""
 
 
 def plain_name(name: str) -> str:
@@ -38,11 +40,15 @@ def plain_name(name: str) -> str:
     return "".join(c for c in name.lower() if c not in "-_ ")
 
 
-def _is_slip(typed: str, name: str) -> bool:
+def _is_slip(typed: str, name: str, known: Container[str]) -> bool:
     if len(typed) != len(name):
         return False
     wrong = [i for i in range(len(name)) if typed[i] != name[i]]
     if len(wrong) == 2 and wrong[1] == wrong[0] + 1:
         pair = typed[wrong[0] : wrong[1] + 1]
         return pair[::-1] == name[wrong[0] : wrong[1] + 1] and not pair.isdigit()
-    return len(wrong) < 2 and all(i > 0 and (typed[i] + name[i]).isalpha() for i in wrong)
+    if len(wrong) != 1:
+        return not wrong
+    # A letter that is added to a name, as in def2-SVPD, marks a variant of it.
+    (i,) = wrong
+    return i > 0 and (typed[i] + name[i]).isalpha() and name[:i] + name[i + 1 :] not in known

@@ -3,6 +3,7 @@
 JAX's own cache is keyed by the lowered program, and tracing and lowering a solve take longer than
 a small molecule's whole run. These are keyed by all that decides the trace: the arguments' types,
 shapes and static parts, gfjax's source, the libraries' versions and the machine.
+Only programs for one CPU device are kept.
 """
 
 import contextlib
@@ -32,9 +33,12 @@ _store: contextvars.ContextVar[tuple[Path, dict[str, Any]] | None] = contextvars
 
 
 @contextlib.contextmanager
-def stored_in(folder: str | None) -> Iterator[None]:
-    """The folder must be private, for its files are run. Only programs for a CPU are kept."""
-    is_usable = folder and os.path.isdir(folder) and jax.config.jax_enable_compilation_cache
+def stored_in(folder: str | None = None) -> Iterator[None]:
+    """By default JAX's cache folder. It must be private, for its files are run."""
+    folder = folder or jax.config.values["jax_compilation_cache_dir"]
+    is_usable = (
+        folder and os.path.isdir(folder) and jax.config.values["jax_enable_compilation_cache"]
+    )
     token = _store.set((Path(str(folder)), {}) if is_usable else None)
     try:
         yield
@@ -84,7 +88,7 @@ def _make(path: Path, jitted: Any, args: tuple[Any, ...]) -> Any:
     if "callback" in lowered.as_text():  # which points into this process
         return lowered.compile()
     # JAX need not keep a second copy.
-    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
     try:
         compiled = lowered.compile()

@@ -83,14 +83,11 @@ def execute(arguments: argparse.Namespace) -> int:
 
         layout = searching.LAYOUT
     folder = layout.checked(config.get("output"), arguments.resume, arguments.overwrite)
+    from gfjax._support.executables import stored_in  # with JAX, which a bad option need not await
+
     # Standard output is kept for the result, whatever a library may print.
-    with contextlib.redirect_stdout(sys.stderr), compilation_cache():
-        import jax
-
-        from gfjax._support.executables import stored_in
-
-        with stored_in(jax.config.jax_compilation_cache_dir):
-            result = _solve(config, folder, arguments)
+    with contextlib.redirect_stdout(sys.stderr), compilation_cache(), stored_in():
+        result = _solve(config, folder, arguments)
     if arguments.json:
         print(storage.to_json(run_folder.RESULT_FORMAT.stamp(result)))
     else:

@@ -158,10 +158,23 @@ def test_names_mean_the_published_basis(system, basis, functions, mean_field):
 @pytest.mark.parametrize(
     ("typed", "meant"),
     [("b3lpy", "b3lyp"), ("DEF2_SVQ", "def2-svp"), ("cc-pvzd", "cc-pvdz"), ("cc-pvxz", None)]
-    + [(name, None) for name in ("def2-sv(p)", "def2-sv", "x3lyp", "pbe1", "6-13g", "6-31g+")],
+    + [
+        (name, None)
+        for name in ("def2-sv(p)", "def2-sv", "def2-svpp", "x3lyp", "pbe1", "6-13g", "6-31g+")
+    ],
 )
 def test_only_a_slip_of_the_fingers_gets_a_suggestion(typed, meant):
-    known = ("b3lyp", "def2-svp", "cc-pvdz", "cc-pvtz", "pbe0", "pbe", "6-31g", "6-31g*")
+    known = (
+        "b3lyp",
+        "def2-svp",
+        "def2-svpd",
+        "cc-pvdz",
+        "cc-pvtz",
+        "pbe0",
+        "pbe",
+        "6-31g",
+        "6-31g*",
+    )
     assert spelling_hint(typed, known) == (f" Did you mean {meant!r}?" if meant else "")
 
 
@@ -211,6 +224,7 @@ def test_nwchem_text_is_read_to_the_same_numbers_as_in_pyscf(mean_field):
         ({"basis": "$DATA\nHYDROGEN\nS 2\n1 0.5 1.0\n$END\n"}, "lacks row 2"),
         ({"basis": "cc-pvdz@9s"}, "cannot be cut"),
         ({"ecp": POTASSIUM}, "lacks H, O"),
+        ({"ecp": "ECP\nO S\n2 1.0 9.0\nO nelec 2\nO ul\n2 1.0 -1.0\nEND\n"}, "nelec line"),
         ({"ecp": {"O": POTASSIUM}}, "lacks O"),
         ({"ecp": POTASSIUM.replace("K", "O")}, "cannot have a core of 10"),
         ({"pseudo": "H GTH-q1\n1\n0.2 2 -4.1 0.7\n0\n"}, "lacks O"),

@@ -94,13 +94,13 @@ class Atom:
     def _solver(self, shells: Shells) -> Callable[[Radial], list[State]]:
         channels = []
         for ell, count in enumerate(self._electrons):
-            values, slopes = _orthonormal(shells, ell) if count > 0 else ((), ())
+            values, slopes = _orthonormal(shells if count > 0 else [], ell)
             if len(values):
                 filling = [min(rest, 4 * ell + 2) for rest in range(count, 0, -4 * ell - 2)]
                 channels.append((ell, filling, values, self.hamiltonian(ell, values, slopes)))
 
         def solve(screening: Radial) -> list[State]:
-            states = []
+            states: list[State] = []
             for ell, filling, values, bare in channels:
                 _, vectors = np.linalg.eigh(bare + (values * (_WEIGHTS * screening)) @ values.T)
                 states += map(State, [ell] * len(filling), vectors.T @ values, filling)

@@ -111,10 +111,13 @@ def _read(form: str, lines: tuple[str, ...]) -> Contents:
 
 def _nwchem_sections(lines: tuple[str, ...]) -> Iterator[list[str]]:
     """Each basis and each element's ECP, with the frame and points that PySCF does not need."""
-    text = re.sub(r"(?im)^(?=[a-z]+ nelec )", "END\n", "\n".join(lines))
+    text = "\n".join(lines)
+    if re.search(r"(?im)^ecp\b.*\n(?![a-z]+ nelec |end$)", text):
+        raise ValueError("an ECP does not start with its nelec line")
+    text = re.sub(r"(?im)^(?=[a-z]+ nelec )", "END\n", text)
     for body in re.split(r"(?im)^(?:end|ecp(?: .*)?|basis(?: .*)?)$", text):
         if rows := [line.split() for line in body.split("\n") if line]:
-            is_ecp = rows[0][1:2] in (["nelec"], ["NELEC"], ["Nelec"])
+            is_ecp = "nelec" in map(str.lower, rows[0])
             section = [" ".join(row if row[0].isalpha() else _decimal(row, is_ecp)) for row in rows]
             if is_ecp:  # the reader needs a local channel and another, if only of zeros
                 kinds = {row[1].lower() == "ul" for row in rows[1:] if row[0].isalpha()}

@@ -71,8 +71,8 @@ def fitting_errors(mol: gto.Mole, auxbasis: Any, exchange: bool, above: float) -
         if isinstance(given, str) and given == "autoaux":
             fitting = _autoaux(atom, shells)
         else:
-            fitting = shells_of(given, pyscf_element(label)[0])
-        errors[label] = atom.fitting_error(shells, fitting or [], exchange)
+            fitting = shells_of(given, pyscf_element(label)[0]) or []
+        errors[label] = atom.fitting_error(shells, fitting, exchange)
     return {label: error for label, error in errors.items() if error > above}
 
 

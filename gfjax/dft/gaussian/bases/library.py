@@ -87,8 +87,9 @@ def load_basis(given: Any, symbol: str, what: str = "basis") -> Any:
         return Loaded(_marked(contents.shells[symbol], TRUNCATION.search(name or ""), symbol), name)
     if isinstance(given, str):
         return given if given == "autoaux" and what != "basis" else _by_name(given, symbol, what)
-    if any(isinstance(part, str | HeldFile) for part in given):  # several bases, joined
-        given = [load_basis(part, symbol, what) for part in given]
+    parts: Any = given
+    if any(isinstance(part, str | HeldFile) for part in parts):  # several bases, joined
+        given = [load_basis(part, symbol, what) for part in parts]
     if not shells_of(given, symbol):
         raise InputError(f"PySCF has no {what} {shown(given)} for {symbol}. Use one of its names.")
     return given
