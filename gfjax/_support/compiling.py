@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gfjax._support.executables import stored_program
 from gfjax._support.fingerprint import fingerprint, users_code
 from gfjax._support.trees import is_traced
 
@@ -57,6 +58,10 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         is_staged = any(map(_is_staged, jax.tree.leaves((_probe(), args, kwargs))))
+        if not (is_staged or kwargs or users_code(args)) and (
+            stored := stored_program(function, args, donate, cpu_options)
+        ):
+            return stored()
         return call(nested if is_staged else outermost(), args, kwargs)
 
     wrapped.lower = lambda *args: call(outermost().lower, args, {})  # type: ignore[attr-defined]
