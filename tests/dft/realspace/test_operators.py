@@ -75,10 +75,10 @@ def test_projectors_up_to_f_are_the_radial_functions_times_harmonics():
     assert left @ (functions.weight * right) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("xc, spin", [("lda,vwn", 0), ("pbe", 2), ("tpss", 0)])
+@pytest.mark.parametrize("xc, spin", [("lda,vwn", 0), ("pbe", 2), ("r2scan", 0)])
 @pytest.mark.filterwarnings("ignore:The functional is")
 def test_the_functional_and_any_core_match_libxc_on_a_radial_grid(tmp_path, xc, spin):
-    (path := tmp_path / "S.upf").write_text(upf_text("S", 2, core=xc != "tpss"))
+    (path := tmp_path / "S.upf").write_text(upf_text("S", 2, core=xc != "r2scan"))
     atom, a = np.array([[0.07, -0.11, 0.13]]), np.array([0.7, 1.2])
     problem = build(("S",), atom, charge=2 + spin, spin=spin, xc=xc, pseudo=path)
     u = gaussian_orbitals(problem, atom, a)
@@ -93,9 +93,9 @@ def test_the_functional_and_any_core_match_libxc_on_a_radial_grid(tmp_path, xc, 
             2 * r**2 * (squares @ a**2),
         ]
         core = np.stack([core_density(r), -2 * r * core_density(r), 0 * r, 0 * r, 0 * r])
-        core *= xc != "tpss"
+        core *= xc != "r2scan"
         rho = np.stack([valence + core / 2, (spin == 0) * np.array(valence) + core / 2])
-        size = {"lda,vwn": 1, "pbe": 4, "tpss": 5}[xc]
+        size = {"lda,vwn": 1, "pbe": 4, "r2scan": 5}[xc]
         return libxc.eval_xc(xc, rho[:, :size], 1, deriv=0)[0] * rho[:, 0].sum(axis=0)
 
     found = terms_at(problem, jnp.stack([u, 0 * u]) if spin else u)["xc"]
