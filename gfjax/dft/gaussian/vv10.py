@@ -24,8 +24,9 @@ from gfjax.dft.xc import Functional
 from gfjax.manifold import Scalar
 
 _THRESHOLD = 1e-8  # of the density, as in PySCF
-_NEGLIGIBLE = 1e-11  # electrons at a point; each adds less than a hundredth of that in hartree
-_TILE = 128  # points a side, so that a tile's arrays stay in cache
+_NEGLIGIBLE = 1e-10  # electrons at a point; each adds less than a hundredth of that in hartree
+_TILE = 256  # points a side
+_STREAMS = 4  # independent strips of a tile: each stays in cache, and XLA spreads them over cores
 
 
 class VV10(Term):
@@ -130,13 +131,24 @@ def _derivatives(sites: _Sites, used: Int[Array, ""], moving: bool) -> _Sites:
             first, second = tile(i, j)
             return add(total, first), second
 
-        own, others = jax.lax.scan(add_tile, nothing, tiles)
-        return jax.tree.map(lambda x, y: x.at[i].add(y), others, own)
+        def every_tile() -> _Sites:
+            own, others = jax.lax.scan(add_tile, nothing, tiles)
+            return jax.tree.map(lambda x, y: x.at[i].add(y), others, own)
+
+        return jax.lax.cond(i < used, every_tile, lambda: zeros)
 
     return jax.lax.scan(lambda total, i: (add(total, row(i)), None), zeros, tiles)[0]
 
 
 def _tile(a: _Sites, b: _Sites, moving: bool) -> tuple[_Sites, _Sites]:
+    pieces = (_Sites(*x) for x in zip(*(jnp.split(x, _STREAMS, -1) for x in a), strict=True))
+    first, second = zip(*(_strip(piece, b, moving) for piece in pieces), strict=True)
+    joined = jax.tree.map(lambda *x: jnp.concatenate(x, -1), *first)
+    return joined, jax.tree.map(lambda *x: sum(x), *second)
+
+
+@functools.partial(jax.jit, static_argnums=2)  # so that the strips share one trace
+def _strip(a: _Sites, b: _Sites, moving: bool) -> tuple[_Sites, _Sites]:
     """The gradients of Σ q_a q_b T with respect to `a` (rows) and `b` (columns)."""
     apart = [a.position[k][:, None] - b.position[k] for k in range(3)]
     r2 = apart[0] ** 2 + apart[1] ** 2 + apart[2] ** 2
