@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from pyscf import gto
 
-from gfjax._support.memory import require_memory
-from gfjax.dft.gaussian.integrals import build_repulsion, repulsion_bytes
+from gfjax.dft.gaussian.integrals import build_repulsion
 from gfjax.dft.gaussian.repulsion import Coefficients, Repulsion
 from gfjax.dft.gaussian.term import Term
 from gfjax.dft.xc import Functional
@@ -42,12 +41,6 @@ class ShortRangeExchange(ScreenedExchange):
 def build_screened_exchange(
     mf: Any, auxmol: gto.Mole | None, functional: Functional
 ) -> ScreenedExchange:
-    functions, fit = int(mf.mol.nao_nr()), None if auxmol is None else int(auxmol.nao_nr())
-    require_memory(
-        sum(repulsion_bytes(functions, fit, hybrid) for hybrid in (functional.is_hybrid, True)),
-        f"Range-separated exchange in {functions} basis functions",
-        "Use density fitting, a smaller basis, or a functional with no range separation.",
-    )
     is_long = functional.long_range_exchange is not None
     omega = functional.omega if is_long else -functional.omega
     repulsion = build_repulsion(mf, auxmol, True, omega=omega)

@@ -1,6 +1,6 @@
 """The sizes to which small problems in a Gaussian basis are padded, by the names of their axes."""
 
-_UNPADDED = ("spin", "points", "parts", "degree", "depth")
+_UNPADDED = ("spin", "points", "parts", "degree", "depth", "surface")
 
 
 def _size_class(functions: int, orbitals: int, fit: int, blocks: int) -> dict[str, int | None]:

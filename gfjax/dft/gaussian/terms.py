@@ -34,7 +34,7 @@ def build_terms(mf: Any, auxmol: gto.Mole | None, functional: Functional) -> tup
     if functional.dispersion is not None:
         energy, _ = functional.dispersion.evaluate(mf.mol)
         terms.append(DispersionTerm(adopt(np.array(energy))))
-    if getattr(mf, "with_solvent", None) is not None:
+    if _is_solvated(mf):
         terms.append(build_solvent(mf))
     return tuple(terms)
 
@@ -44,6 +44,11 @@ def describe_terms(mf: Any, functional: Functional) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     if functional.has_vv10:
         settings["vv10_grid_level"] = int(mf.nlcgrids.level)
-    if getattr(mf, "with_solvent", None) is not None:
+    if _is_solvated(mf):
         settings["solvent"] = describe_solvent(mf)
     return settings
+
+
+def _is_solvated(mf: Any) -> bool:
+    # Not getattr: asked for what it lacks, a mean-field object imports all of PySCF.
+    return vars(mf).get("with_solvent") is not None
