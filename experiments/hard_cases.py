@@ -1,27 +1,36 @@
-"""gfjax with `stable=True` beside PySCF's DIIS and Newton solvers, where SCF is known to struggle.
+"""gfjax with `stable=True` beside PySCF's solvers, where SCF is known to struggle.
 
-python experiments/hard_cases.py [ID ...]
+    python experiments/hard_cases.py [ID ...]
+
+The peer that does the same job is PySCF's Newton solver with its instabilities followed. Times run
+from the geometry to the energy; gfjax's is given with and without its compilation.
 """
 
-import json
 import sys
-from pathlib import Path
+import time
 
-import ase
-from side_by_side import mean_field, save
+from side_by_side import save
+from state_cases import followed, problem_of, pyscf_of, reported_cases
 
 import gfjax
 
-CASES = Path(__file__).parent.parent / "tests" / "dft" / "gaussian" / "data" / "hard-cases.json"
+SOLVERS = {
+    "diis": lambda mf: (mf.run(), mf.converged),
+    "newton": lambda mf: (end := mf.newton().run(), end.converged),
+    "newton_followed": followed,
+}
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
 
 
 def compare(case):
-    atoms = [(atom[0], atom[1:]) for atom in case["atoms"]]
-    settings = {key: case[key] for key in ("basis", "xc", "charge", "spin", "unrestricted")}
-    system = ase.Atoms(*zip(*atoms, strict=True))
-    solution = gfjax.solve(
-        gfjax.gaussian_problem(system, **settings, density_fit=False), stable=True
-    )
+    def solve():
+        return gfjax.solve(problem_of(case), stable=True)
+
+    (_, first_seconds), (solution, seconds) = timed(solve), timed(solve)
     row = {
         "gfjax": {
             "above_lowest": float(solution.energy) - case["lowest_known"],
@@ -29,22 +38,19 @@ def compare(case):
             "gradients": int(solution.gradient_evaluations),
             "hessian_products": int(solution.hessian_products),
             "escapes": int(solution.stability.escapes),
+            "seconds": seconds,
+            "first_seconds": first_seconds,
         }
     }
-    for name in ("diis", "newton"):
-        # PySCF's own defaults, as a user would run it
-        mf = mean_field(atoms, **settings, fit=False)
-        mf.set(conv_tol=1e-9, conv_tol_grad=None, conv_check=True)
-        mf = (mf.newton() if name == "newton" else mf).run()
-        row[name] = {
-            "above_lowest": mf.e_tot - case["lowest_known"],
-            "converged": bool(mf.converged),
-        }
+    for name, solver in SOLVERS.items():
+        (mf, converged), seconds = timed(lambda solver=solver: solver(pyscf_of(case)))
+        above = mf.e_tot - case["lowest_known"]
+        row[name] = {"above_lowest": above, "converged": bool(converged), "seconds": seconds}
     return row
 
 
 if __name__ == "__main__":
-    for case in json.loads(CASES.read_text()):
+    for case in reported_cases():
         if case["id"] in sys.argv[1:] or not sys.argv[1:]:
             row = compare(case)
             print(case["id"], row, flush=True)

@@ -77,7 +77,7 @@ def search(
 
     minima = explore(problem, solve_start, max_steps, budget, seed, progress)
     if minima:
-        warn_about(minima[0].solution, "The search")
+        warn_about(minima[0].solution, "The search", problem)
     return [minimum.solution for minimum in minima]
 
 

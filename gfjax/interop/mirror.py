@@ -8,12 +8,15 @@ from pyscf import df, dft, gto, scf
 
 from gfjax._support.checks import require_float64
 from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax.dft.filling.open_shell import restricted_open_shell
+from gfjax.dft.filling.start import smeared
 from gfjax.dft.gaussian.bases.fitting import check_fitting_basis, warn_of_fitting
 from gfjax.dft.gaussian.bases.mole import check_mole
 from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.method import functional_of
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
+from gfjax.interop.open_shell import as_unrestricted
 
 # Classes from these modules change nothing in the energy that gfjax does not mirror.
 _PLAIN_MODULES = {
@@ -23,20 +26,18 @@ _PLAIN_MODULES = {
     "pyscf.soscf.newton_ah",
     "pyscf.solvent._attach_solvent",
     *("pyscf.x2c.sfx2c1e", "pyscf.x2c.x2c", "pyscf.qmmm.itrf"),
-    *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "hf_symm", "uhf_symm")),
-    *(f"pyscf.dft.{name}" for name in ("rks", "uks", "rks_symm", "uks_symm")),
+    *(f"pyscf.scf.{name}" for name in ("hf", "rohf", "uhf", "hf_symm", "uhf_symm", "smearing")),
+    *(f"pyscf.dft.{name}" for name in ("rks", "roks", "uks", "rks_symm", "uks_symm")),
 }
 # By a part of the name of the PySCF module that brings them
 _FEATURES = {
     "pbc": "a periodic cell",
     "solvent": "a solvent model",
-    "smearing": "smearing",
     "sgx": "seminumerical exchange (SGX)",
     "kspu": "DFT+U",
     "dft3c": "a composite 3c method",
     "dispersion": "a dispersion correction",
     "atom_": "a spherically averaged atom",
-    "rohf": "ROHF or ROKS",
     "ghf": "GHF or GKS",
     "dhf": "a four-component Hamiltonian",
 }
@@ -60,15 +61,15 @@ _MODEL_METHODS = (
 )
 
 
-def from_pyscf(mf: Any) -> GaussianProblem:
-    """Mirror an RHF, UHF, RKS or UKS object: its basis, core potentials, grid and fitting basis.
+def from_pyscf(mf: Any) -> Any:
+    """Mirror a PySCF mean-field object: its method, basis, potentials, grid and fitting basis.
 
     A setting that would change the energy and cannot be mirrored is refused by name. `mf` is left
     as it was. The flow starts where PySCF would: from the object's orbitals if it has any, and else
     from its `init_guess`.
 
     Args:
-        mf: The mean-field object, which need not have been run.
+        mf: An RHF, ROHF, UHF, RKS, ROKS or UKS object, which need not have been run.
 
     Returns:
         The problem that it would solve.
@@ -82,19 +83,37 @@ def from_pyscf(mf: Any) -> GaussianProblem:
     """
     require_float64()
     if not isinstance(mf, scf.hf.SCF):
-        raise InputError(f"from_pyscf takes an RHF, UHF, RKS or UKS, not a {type(mf).__name__}.")
+        raise InputError(f"from_pyscf takes an HF or KS object, not a {type(mf).__name__}.")
     # newton() takes its energy from the object that it wraps, and only its Hessian from itself.
-    wrapper, mf = mf, mf._scf if hasattr(mf, "undo_soscf") else mf
+    wrapper, mf = mf, mf._scf if hasattr(type(mf), "undo_soscf") else mf
     if feature := _unsupported(wrapper) or _unsupported(mf):
         raise InputError(
             f"gfjax cannot mirror {feature}; remove it, or use plain RHF, UHF, RKS or UKS."
         )
     if wrapper is not mf:
         mf = _inside_newton(wrapper)
+    if isinstance(mf, scf.rohf.ROHF):
+        if "sigma" in vars(mf) and mf.sigma:
+            raise InputError("gfjax cannot mirror smearing with ROHF or ROKS; use UHF or UKS.")
+        return restricted_open_shell(_mirrored(as_unrestricted(mf)))
+    if not hasattr(type(mf), "undo_smearing"):
+        return _mirrored(mf)
+    plain = mf.undo_smearing()
+    if not (mf.sigma and mf.smearing_method):
+        return _mirrored(plain)
+    if mf.mu0 is not None:
+        raise InputError("gfjax cannot mirror smearing at a fixed chemical potential; drop mu0.")
+    if not mf.fix_spin:
+        plain._nelec = None  # PySCF then counts the Mole's electrons
+    return smeared(_mirrored(plain), mf.sigma, mf.smearing_method, fix_spin=mf.fix_spin)
+
+
+def _mirrored(mf: Any) -> GaussianProblem:
+    """The problem of a restricted or unrestricted object with whole occupations."""
     mol = mf.mol
     check_mole(mol)
     functional = functional_of(mf)
-    if fitting := getattr(mf, "with_df", None):
+    if fitting := vars(mf).get("with_df"):
         if mf.only_dfj and functional.has_exact_exchange:
             raise InputError("gfjax cannot mirror only_dfj with exact exchange; fit both, or none.")
         if fitting.auxbasis is not None and fitting._cderi is None:
@@ -110,7 +129,10 @@ def from_pyscf(mf: Any) -> GaussianProblem:
     neutral = int(mol.atom_charges().sum())
     up, down = electrons_by_spin(neutral, neutral - electrons, spin)
     if up != down and not isinstance(mf, scf.uhf.UHF):
-        raise InputError("gfjax cannot mirror a restricted open shell (ROHF); use UHF or UKS.")
+        raise InputError(
+            f"An RHF or RKS object, smeared or not, cannot have the Mole's spin {spin}; use ROHF "
+            "or ROKS with no smearing, or UHF or UKS."
+        )
     sites = [(*pyscf_element(mol.atom_symbol(a)), mol.atom_coord(a)) for a in range(mol.natm)]
     # A centre of bond functions stays in the Mole, but is no atom.
     atoms: list[Any] = list(zip(*(s for s in sites if s[0] in ATOMIC_NUMBERS), strict=True))
@@ -133,7 +155,10 @@ def _inside_newton(wrapper: Any) -> Any:
     if mf.mo_coeff is None or mf.mo_occ is None:
         return mf
     occupations = np.asarray(mf.mo_occ)  # which Newton's method never changes
-    is_unrestricted = isinstance(mf, scf.uhf.UHF)
+    if isinstance(mf, scf.rohf.ROHF):
+        occupations = np.stack([np.minimum(occupations, 1), np.maximum(occupations - 1, 0)])
+        occupations = occupations[::-1] if mf.mol.spin < 0 else occupations
+    is_unrestricted = occupations.ndim == 2
     if (occupations % 1).any() or not (is_unrestricted or occupations.sum() == mf.mol.nelectron):
         raise InputError(
             "gfjax cannot mirror newton() with a mo_occ that is fractional or does not fit the "
@@ -150,7 +175,7 @@ def _without_auxmol(mf: Any) -> Any:
     fitting.auxmol = df.addons.make_auxmol(mf.mol, fitting.auxbasis)
     if not gto.same_basis_set(mf.with_df.auxmol, fitting.auxmol):
         message = "PySCF ignores with_df.auxmol, and so does gfjax; set with_df.auxbasis instead."
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warnings.warn(message, GfjaxWarning, stacklevel=4)
     return mf.copy().set(with_df=fitting)
 
 
@@ -166,14 +191,14 @@ def _unsupported(mf: Any) -> str | None:
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         return f"the class {type(mf).__name__}"
     for name, text in _SETTINGS.items():
-        if getattr(mf, name, None):
+        if vars(mf).get(name) or getattr(type(mf), name, None):
             return text
     for name in _MODEL_METHODS:
         if name in vars(mf):
             # PySCF's add-ons, such as frac_occ, define the new method inside themselves.
             addon, nested, _ = getattr(vars(mf)[name], "__qualname__", "").partition(".<locals>")
             return f"a replaced {name} method" + (f" (from {addon})" if nested else "")
-    if (fitting := getattr(mf, "with_df", None)) and not _is_plain(fitting, df.DF):
+    if (fitting := vars(mf).get("with_df")) and not _is_plain(fitting, df.DF):
         return f"custom density fitting ({type(fitting).__name__})"
     if isinstance(mf, dft.rks.KohnShamDFT):
         if not _is_plain(mf._numint, dft.numint.NumInt):

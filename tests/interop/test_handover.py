@@ -88,6 +88,31 @@ def test_a_users_hamiltonian_is_handed_back_as_it_was():
     assert gfjax.to_pyscf(*pair).e_tot == pytest.approx(energy, abs=1e-9)
 
 
+@pytest.mark.parametrize("spin", [1, -1])
+def test_a_restricted_open_shell_is_handed_back(spin):
+    reference = scf.ROHF(water(charge=1, spin=spin))
+    problem, solution = solved(reference)
+    mf = gfjax.to_pyscf(problem, solution)
+    reference.run(conv_tol=1e-13, conv_tol_grad=1e-9)
+    assert isinstance(mf, scf.rohf.ROHF) and mf.e_tot == pytest.approx(reference.e_tot, abs=1e-10)
+    np.testing.assert_allclose(mf.mo_energy, reference.mo_energy, atol=1e-7)
+    np.testing.assert_allclose(mf.make_rdm1(), reference.make_rdm1(), atol=1e-7)
+    assert gfjax.solve(gfjax.from_pyscf(mf)).steps == 0
+    with pytest.warns(gfjax.ConvergenceWarning):
+        assert not gfjax.to_pyscf(problem, gfjax.solve(problem, max_steps=1)).converged
+
+
+def test_smearing_is_handed_back():
+    reference = scf.addons.smearing(scf.UHF(water(charge=1, spin=1)), sigma=0.3, method="gauss")
+    mf = gfjax.to_pyscf(*solved(reference))
+    # From its own guess, PySCF ends on an unpolarised state that is 51 mHa higher.
+    reference.run(scf.UHF(reference.mol).run().make_rdm1(), conv_tol=1e-13, conv_tol_grad=1e-9)
+    for name in ("e_free", "e_tot", "e_zero", "entropy", "mo_occ", "mo_energy"):
+        np.testing.assert_allclose(getattr(mf, name), getattr(reference, name), atol=1e-6)
+    assert (mf.sigma, mf.fix_spin) == (0.3, False)
+    assert mf.kernel() == pytest.approx(reference.e_tot, abs=1e-6)
+
+
 def test_each_call_gives_an_object_of_its_own(hartree_fock):
     first = gfjax.to_pyscf(*hartree_fock)
     first.mol.set_geom_(1.1 * first.mol.atom_coords(), unit="bohr")

@@ -40,6 +40,11 @@ class Shifted(scf.hf.RHF):
         return super().get_hcore(mol) + 1
 
 
+class OpenShifted(scf.rohf.ROHF):
+    def get_hcore(self, mol=None):
+        return super().get_hcore(mol) + 1
+
+
 def with_a_potential_for_each_spin():
     mf = scf.UHF(water(charge=1, spin=1))
     core, z = mf.get_hcore(), mf.mol.intor("int1e_r")[2]
@@ -47,6 +52,11 @@ def with_a_potential_for_each_spin():
 
 
 MIRRORED = {
+    "rohf": lambda: scf.RHF(water(spin=2)),
+    "roks with symmetry": lambda: dft.RKS(water(spin=2, symmetry=True), xc="hf").density_fit(),
+    "rohf with nelec, x2c and newton": lambda: scf.ROHF(water()).x2c().newton().set(nelec=(6, 4)),
+    "rohf subclass": lambda: OpenShifted(water(spin=2)),
+    "no smearing": lambda: scf.addons.smearing(scf.RHF(water()), sigma=0),
     "x2c": lambda: lda().x2c().density_fit("weigend"),
     "point charges": lambda: qmmm.mm_charge(scf.RHF(water()), [[0, 0, 3]], [1.0], radii=[0.5]),
     "x2c, charges and newton": lambda: qmmm.mm_charge(lda().x2c(), [[0, 1, 3]], [-1]).newton(),
@@ -126,14 +136,13 @@ REFUSED = [
     ("not a Mole", water),
     ("frozen solvent", lambda: lda().PCM(dm=np.eye(water().nao))),
     ("solvent", lambda: lda().ddCOSMO().newton()),
-    ("smearing", lambda: scf.addons.smearing(lda(), sigma=0.01)),
+    ("mu0", lambda: scf.addons.smearing(lda(), sigma=0.01, mu0=0.0)),
+    ("smeared or not", lambda: scf.addons.smearing(scf.ROHF(water(spin=2)), sigma=0.01)),
     ("frac_occ", lambda: scf.addons.frac_occ(lda())),
     ("float_occ", lambda: scf.addons.float_occ(scf.UHF(water()))),
     ("dispersion", lambda: lda().set(disp="d3bj:no-such")),
     ("dispersion", lambda: lda().set(xc="b3lyp-d2")),
     ("nlc", lambda: lda().set(nlc="rvv10")),
-    ("ROHF", lambda: scf.RHF(water(spin=2))),
-    ("ROHF", lambda: dft.RKS(water(spin=2, symmetry=True))),
     ("ROHF", lambda: scf.hf.RHF(water(spin=2))),
     ("GHF", lambda: dft.GKS(water())),
     ("four-component", lambda: scf.DHF(water())),

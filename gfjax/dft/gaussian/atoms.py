@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float
 from pyscf import gto
 from pyscf.data.elements import CONFIGURATION
-from scipy.integrate import cumulative_trapezoid
 
 from gfjax.dft.gaussian.one_electron import core_hamiltonian
 
@@ -156,6 +155,6 @@ def _solve(mol: gto.Mole, atom: int, outer_s: float | None) -> Atom:
 def _screening(density: Float[np.ndarray, " radii"]) -> Float[np.ndarray, " radii"]:
     """The Hartree and exchange potential of a spherical density."""
     charges = _VOLUMES * density
-    inside = cumulative_trapezoid(charges, initial=0) / _RADII
-    outside = cumulative_trapezoid((charges / _RADII)[::-1], initial=0)[::-1]
+    inside = (np.cumsum(charges) - charges) / _RADII
+    outside = np.cumsum((charges / _RADII)[::-1])[::-1]
     return inside + outside - _EXCHANGE * np.cbrt(3 / np.pi * density)

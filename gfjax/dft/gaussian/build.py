@@ -102,7 +102,7 @@ def build(
 
 
 def fitting_mole(mf: Any) -> gto.Mole | None:
-    fitting = getattr(mf, "with_df", None)
+    fitting = vars(mf).get("with_df")
     if not fitting:
         return None
     return fitting.auxmol or df.addons.make_auxmol(mf.mol, fitting.auxbasis)
@@ -110,7 +110,7 @@ def fitting_mole(mf: Any) -> gto.Mole | None:
 
 def _held_integrals(mf: Any) -> dict[str, Any]:
     """The two-electron integrals that stand in for the Mole's own, by PySCF's names for them."""
-    fitting = getattr(mf, "with_df", None)
+    fitting = vars(mf).get("with_df")
     if not fitting:
         return {} if mf._eri is None else {"_eri": mf._eri}
     if fitting._cderi is None or isinstance(fitting._cderi, np.ndarray):
@@ -181,7 +181,7 @@ def _grids(mf: Any) -> Any:
 def blank_copy(mf: Any) -> Any:
     """The settings alone, without symmetry, sharing nothing that either object may change."""
     blank, mol = mf.copy(), mf.mol.copy()
-    if hasattr(mf, "undo_df") and not mf.with_df:
+    if "with_df" in vars(mf) and not mf.with_df:
         blank = blank.undo_df()
     for adapted, plain in _WITHOUT_SYMMETRY.items():  # the flow keeps to no point group
         if isinstance(blank, adapted):
@@ -189,18 +189,18 @@ def blank_copy(mf: Any) -> Any:
             vars(blank).pop("irrep_nelec", None)
     mol.symmetry, mol.groupname, mol.symm_orb = False, "C1", None
     for name in ("with_df", "grids", "nlcgrids", "second_grids", "_numint", *_ENVIRONMENTS):
-        if getattr(blank, name, None):
+        if vars(blank).get(name):
             setattr(blank, name, getattr(blank, name).copy())
-    if hasattr(blank, "with_df"):
+    if "with_df" in vars(blank):
         blank.with_df._cderi_to_save = None
         blank.with_df.auxbasis = None  # or an equal copy would not be taken
         blank.with_df.auxbasis = copy.deepcopy(mf.with_df.auxbasis)
-    if getattr(blank, "mm_mol", None) is not None:
+    if vars(blank).get("mm_mol") is not None:
         blank.mm_mol = blank.mm_mol.copy()
-    if hasattr(getattr(blank, "with_solvent", None), "radii_table"):
+    if hasattr(vars(blank).get("with_solvent"), "radii_table"):
         blank.with_solvent.radii_table = copy.deepcopy(mf.with_solvent.radii_table)
     blank.reset(mol)
-    for name in ("grids", "nlcgrids") if hasattr(mf, "grids") else ():
+    for name in ("grids", "nlcgrids") if "grids" in vars(mf) else ():
         old, new = getattr(mf, name), getattr(blank, name)
         new.atom_grid = copy.deepcopy(old.atom_grid)
         if old.coords is not None:  # a grid made by hand cannot be built again

@@ -59,7 +59,7 @@ def guess_density(mf: Any) -> Density:
 def named_density(mf: Any, name: str) -> Density:
     """PySCF's own guess. It breaks the symmetry between the spins only if that was asked for."""
     helper = mf.copy().set(verbose=0, scf_summary={})
-    if name == "vsap" and not hasattr(mf, "init_guess_by_vsap"):
+    if name == "vsap" and not hasattr(type(mf), "init_guess_by_vsap"):
         helper = (dft.uks.UKS if isinstance(mf, scf.uhf.UHF) else dft.rks.RKS)(mf.mol)
     helper.init_guess_breaksym = vars(mf).get("init_guess_breaksym", False)
     try:
@@ -135,9 +135,9 @@ def _density_of_orbitals(mf: Any) -> np.ndarray:
         c, occupations = c[:, occupations > 0], occupations[occupations > 0]
         values, vectors = np.linalg.eigh(c.conj().T @ overlap @ c)
         c = c @ (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.conj().T
-        if not is_pair and isinstance(mf, scf.rohf.ROHF | scf.uhf.UHF):
-            up = np.minimum(occupations, 1)
-            return np.stack([c * up @ c.conj().T, c * (occupations - up) @ c.conj().T])
+        if not is_pair and isinstance(mf, scf.uhf.UHF) and not (occupations % 1).any():
+            by_spin = np.stack([c @ c.conj().T, c * (occupations - 1) @ c.conj().T])
+            return by_spin[::-1] if mf.nelec[0] < mf.nelec[1] else by_spin
         densities.append(c * occupations @ c.conj().T)
     return np.stack(densities)
 

@@ -36,7 +36,7 @@ def core_hamiltonian(source: Any) -> Float[np.ndarray, "*spin functions function
         warnings.filterwarnings("ignore", "Function int1e_r.* not found")
         if isinstance(source, gto.Mole):
             return scf.hf.get_hcore(source)
-        if getattr(source, "with_x2c", None) and source.mol.has_ecp():
+        if vars(source).get("with_x2c") and source.mol.has_ecp():
             raise InputError("X2C needs all electrons; use an all-electron basis, or drop X2C.")
         return _checked(np.array(source.get_hcore(source.mol)), source)
 
@@ -62,7 +62,7 @@ def _checked(core: np.ndarray, mf: Any) -> np.ndarray:
 def position_matrices(mf: Any) -> Float[np.ndarray, "3 functions functions"]:
     """x, y and z. With X2C they change picture, as in PySCF's dipole moment."""
     with mf.mol.with_common_origin((0, 0, 0)):
-        if not getattr(mf, "with_x2c", None):
+        if not vars(mf).get("with_x2c"):
             return mf.mol.intor_symmetric("int1e_r", comp=3)
         uncontracted = mf.with_x2c.get_xmol()[0]
         small = uncontracted.intor_symmetric("int1e_sprsp")[3::4]  # the spin-free parts
@@ -78,10 +78,10 @@ def is_custom(mf: Any) -> bool:
 def describe_hamiltonian(mf: Any, core: np.ndarray, nuclear_repulsion: float) -> dict[str, str]:
     """Nothing for the plain Hamiltonian."""
     parts = []
-    if x2c := getattr(mf, "with_x2c", None):
+    if x2c := vars(mf).get("with_x2c"):
         is_default = (x2c.approx.lower(), x2c.xuncontract, x2c.basis) == ("1e", True, None)
         parts.append("x2c" if is_default else f"x2c {_digest(core)}")
-    if (charges := getattr(mf, "mm_mol", None)) is not None:
+    if (charges := vars(mf).get("mm_mol")) is not None:
         sites = (charges.atom_coords(), charges.atom_charges(), charges.get_zetas())
         parts.append(f"point charges {_digest(*sites)}")
     if is_custom(mf):

@@ -105,7 +105,8 @@ class GaussianProblem(KohnShamProblem):
         return self.preconditioner(u, x)
 
     def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
-        return SIZE_CLASSES
+        # VV10's sum over pairs of points skips no padding.
+        return () if self.functional.has_vv10 else SIZE_CLASSES
 
     def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
         if model := self.rough_model():

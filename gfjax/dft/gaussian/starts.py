@@ -50,7 +50,7 @@ class Explorer:
             yield self._mixed(Ensemble(fock, projectors))
 
     def _guesses(self) -> Iterator[Start]:
-        for name in ("huckel", "cooled", "sap", "1e"):
+        for name in ("huckel", "cooled", "sap"):
             with contextlib.suppress(InputError):  # PySCF has not every guess for every element
                 if name == "cooled":
                     cold = self.model.settled(self.atomic, _COOLING)
