@@ -135,6 +135,12 @@ def _settings(result: Table, config: Table) -> Rows:
             "FFT grid": " x ".join(map(str, problem["fft_shape"])),
             "pseudopotential": problem["pseudopotential"],
         }
+    elif problem["discretisation"] == "real_space":
+        model = {
+            "grid": f"{size} points, {problem['spacing']:g} bohr apart, out to "
+            f"{problem['radius']:g} bohr from the atoms",
+            "pseudopotential": problem["pseudopotential"],
+        }
     else:
         model = {
             "basis": f"{problem['basis']}, {size} functions",

@@ -10,6 +10,7 @@ from gfjax.dft.xc import Functional
 if TYPE_CHECKING:
     from gfjax.dft.gaussian.problem import GaussianProblem
     from gfjax.dft.planewave.problem import PlaneWaveProblem
+    from gfjax.dft.realspace.problem import RealSpaceProblem
 
 XC = str | Callable[..., Any] | Functional
 
@@ -137,6 +138,52 @@ def plane_wave_problem(
 
     own = ("ecut", "fft_shape") if vacuum is None else ("ecut", "fft_shape", "vacuum")
     problem: PlaneWaveProblem = _with_pseudopotentials(build_plane_wave_problem, keywords, own)
+    return problem
+
+
+def real_space_problem(
+    system: Any,
+    spacing: float | None = None,
+    radius: float = 7.0,
+    xc: XC = "lda,vwn",
+    pseudo: Any = None,
+    *,
+    charge: int | None = None,
+    spin: int | None = None,
+    unrestricted: bool | None = None,
+    unit: str | None = None,
+    frame: int | None = None,
+    moments: Sequence[float] | None = None,
+    smearing: float | None = None,
+    smearing_method: str | None = None,
+    bands: int | None = None,
+) -> "RealSpaceProblem":
+    """A Kohn-Sham problem for an isolated molecule, on a uniform grid with finite differences.
+
+    Args:
+        system: A path, a built-in name or `ase.Atoms`.
+        spacing: The distance between points, in bohr. By default from 0.12 to 0.2, as the hardest
+            pseudopotential needs.
+        radius: The orbitals are zero further than this from every atom, in bohr.
+        xc: A semilocal functional's name, a `Functional`, or a JAX function.
+        pseudo: As for `plane_wave_problem`.
+        charge: As for `gaussian_problem`, as are `spin`, `unrestricted`, `unit`, `frame`,
+            `moments`, `smearing`, `smearing_method` and `bands`.
+
+    Returns:
+        The problem, for `solve`.
+
+    Example:
+        >>> import gfjax
+        >>> problem = gfjax.real_space_problem("H2", spacing=0.5, radius=5, pseudo="tm")
+        >>> round(float(gfjax.solve(problem).energy), 1)
+        -1.1
+    """
+    keywords = dict(locals())
+    from gfjax.dft.realspace.build import build_real_space_problem
+
+    own = ("spacing", "radius")
+    problem: RealSpaceProblem = _with_pseudopotentials(build_real_space_problem, keywords, own)
     return problem
 
 

@@ -29,7 +29,7 @@ GAUSSIAN = Discretisation(
     "gaussian",
     "Gaussian bases",
     None,
-    "gfjax:gaussian_problem",
+    "gfjax.dft.constructors:gaussian_problem",
     {
         "basis": NAME_OR_FILE.flag(
             "B", "a name or a file; EL=B for one element (default: def2-svp)", "def2-svp"
@@ -54,7 +54,7 @@ PLANE_WAVE = Discretisation(
     "plane_wave",
     "plane waves",
     "ecut",
-    "gfjax:plane_wave_problem",
+    "gfjax.dft.constructors:plane_wave_problem",
     {
         "ecut": POSITIVE.flag("E", "use plane waves up to E Ha"),
         "vacuum": POSITIVE.flag("V", "bohr on each side of the molecule (default: 7)"),
@@ -64,7 +64,19 @@ PLANE_WAVE = Discretisation(
         "pseudo": _PSEUDO,
     },
 )
-DISCRETISATIONS = (GAUSSIAN, PLANE_WAVE)
+REAL_SPACE = Discretisation(
+    "real_space",
+    "real-space grids",
+    "spacing",
+    "gfjax.dft.constructors:real_space_problem",
+    {
+        "spacing": POSITIVE.flag("H", "use a grid of H bohr (default: what the potentials need)"),
+        "radius": POSITIVE.flag("R", "use a grid out to R bohr from the atoms (default: 7)"),
+        "pseudo": _PSEUDO,
+    },
+    also_selected_by=("radius",),
+)
+DISCRETISATIONS = (GAUSSIAN, PLANE_WAVE, REAL_SPACE)
 
 
 def discretisation_of(settings: Collection[str]) -> Discretisation:

@@ -133,6 +133,20 @@ def test_smearing(gfjax_command, h2):
     assert [float(x[:-1]) for x in rows["occupations"][2:4]] == pytest.approx(mf.mo_occ, abs=2e-4)
 
 
+def test_the_grid_with_a_upf_file_beside_the_config_and_forces(gfjax_command, h2):
+    h2.write_text("2\n\nH 0 0 -1\nH 0 0 1\n")  # placed alike on the grid
+    (shipped,) = Path(gfjax.__file__).parent.rglob("H.*[uU][pP][fF]*")
+    h2.with_name("mine.upf").write_bytes(shipped.read_bytes())
+    h2.with_name("c.toml").write_text(
+        'molecule = "h2.xyz"\nforces = true\n[problem]\nxc = "lda,pz"\nradius = 4\n'
+        'pseudo = { H = "mine.upf" }\n'
+    )
+    status, out, _ = gfjax_command("run", h2.with_name("c.toml"), "--spacing", 0.6)
+    assert status == 0 and "0.6 bohr apart, out to 4 bohr" in out and "gth" not in out
+    first, second = (float(x.split()[-1]) for x in out.splitlines() if x[2:5] in ("1 H", "2 H"))
+    assert first > 0.005 and second == pytest.approx(-first, abs=1e-4)  # the long bond shortens
+
+
 def test_a_users_hcore():
     def in_a_field(mol):
         return scf.hf.get_hcore(mol) + 0.05 * mol.intor("int1e_r")[2]
@@ -158,6 +172,8 @@ def test_a_users_hcore():
         ("H2 --search --no-stable", "stability"),
         ("H2 --solvent-model cosmo", "needs a solvent"),
         ("H2 --bands 3", "needs smearing"),
+        ("H2 --radius 5 --ecut 5", "--radius"),
+        ("H2 --radius 5 --basis sto-3g", "--radius"),
         ("H2 --ecut 5 --x2c", "Gaussian"),
     ],
 )
