@@ -17,6 +17,7 @@ from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.grid import quadrature_bytes, start_quadrature
 from gfjax.dft.gaussian.guess import GUESSES, first_guess, guess_density
 from gfjax.dft.gaussian.integrals import build_repulsion, integral_bytes, working_bytes
+from gfjax.dft.gaussian.nuclear.derivatives import build_nuclei
 from gfjax.dft.gaussian.one_electron import (
     SpinPotential,
     core_hamiltonian,
@@ -97,6 +98,7 @@ def build(
         preconditioner=preconditioner,
         field=None,
         facts=Facts(Origin(molecule, blank_copy(mf), settings, held)),
+        nuclei=build_nuclei(mf, functional),
         terms=terms,
     )
 

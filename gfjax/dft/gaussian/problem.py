@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from gfjax._support.facts import Facts
 from gfjax._support.trees import cast, full_precision, is_traced
 from gfjax.dft.gaussian.coefficients import carrier, nearest_orthonormal, occupied_coefficients
 from gfjax.dft.gaussian.fock import RoughModel
+from gfjax.dft.gaussian.nuclear.derivatives import Nuclei, with_gradients
 from gfjax.dft.gaussian.preconditioner import Preconditioner
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Repulsion
@@ -67,6 +68,7 @@ class GaussianProblem(KohnShamProblem):
     preconditioner: Preconditioner
     field: Float[Array, "3"] | None
     facts: Facts[Origin]
+    nuclei: Nuclei
     terms: tuple[Term, ...] = ()
 
     orbitals_advice: ClassVar[str] = "Give PySCF's mo_coeff to with_coefficients."
@@ -86,6 +88,7 @@ class GaussianProblem(KohnShamProblem):
         if self.quadrature is not None:
             terms["xc"] = self.quadrature.xc_energy(self.functional, c, f)
         terms |= {term.name: term(c, f, self.functional) for term in self.terms}
+        terms = with_gradients(self, terms, c)
         if self.field is not None:
             terms["field"] = -self.field @ self.dipole(u)
         return terms
@@ -271,15 +274,55 @@ class GaussianProblem(KohnShamProblem):
             raise InputError(f"The field is {field}; give three finite numbers.")
         return dataclasses.replace(self, field=vector)
 
-    def with_positions(self, positions: ArrayLike) -> NoReturn:
-        raise InputError(
-            "Gaussian integrals come from PySCF, so JAX cannot move the nuclei or differentiate "
-            "with respect to them. Use PySCF's gradients through to_pyscf, or plane waves."
-        )
+    @property
+    def positions(self) -> Float[Array, "atoms 3"]:
+        """Those of the atoms, in bohr."""
+        return self.nuclei.positions
+
+    def with_positions(self, positions: ArrayLike) -> "GaussianProblem":
+        """The same atoms moved, with their integrals and grid made anew.
+
+        Args:
+            positions: A row for each atom, in bohr. They may be traced by `grad`, `jvp`, `jit` and
+                `vmap`, but not differentiated twice.
+
+        Returns:
+            A problem with the same initial orbitals, or with a new guess if an atom has moved by
+            more than 0.5 Å among the others.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> moved = problem.with_positions([[0, 0, 0], [0, 0, 1.4]])
+            >>> print(f"{gfjax.solve(moved).energy:.4f}")
+            -1.1167
+        """
+        from gfjax.dft.gaussian.nuclear.moving import with_positions
+
+        return with_positions(self, positions)
+
+    def forces(self, u: Orbitals) -> Float[Array, "atoms 3"]:
+        """-∂E/∂R at fixed U: the forces on the atoms, if U is converged.
+
+        Args:
+            u: Orbitals, such as `solution.orbitals`.
+
+        Returns:
+            A row for each atom, in Ha/bohr. The basis functions and the grid move with the atoms.
+
+        Example:
+            >>> import gfjax
+            >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+            >>> problem.forces(gfjax.solve(problem).orbitals).shape
+            (2, 3)
+        """
+        from gfjax.dft.gaussian.nuclear.moving import forces
+
+        return forces(self, u)
 
     @property
     def origin(self) -> Origin:
-        return self.facts.read()
+        return self.nuclei.placed(self.facts.read())
 
     @property
     def molecule(self) -> Molecule:

@@ -6,12 +6,13 @@ _UNPADDED = ("spin", "points", "parts", "degree", "depth", "surface")
 def _size_class(functions: int, orbitals: int, fit: int, blocks: int) -> dict[str, int | None]:
     return {
         **dict.fromkeys(_UNPADDED),
-        **dict.fromkeys(("functions", "basis", "width"), functions),
+        **dict.fromkeys(("functions", "basis", "width", "atoms"), functions),
         "shells": 3 * functions // 5 + 2,
         "primitives": functions + 4,
         "pairs": functions * (functions + 1) // 2,
         "orbitals": orbitals,
         "fit": fit,
+        "grid_points": 2**24,  # the length of an empty array
         "blocks": blocks,  # of the grid; those that are padding cost no time
     }
 

@@ -119,8 +119,8 @@ def test_unrolling_through_zeta_with_degenerate_orbitals(molecule, xc, direction
     assert gradient == approx(expected, rel=1e-5)
 
 
-def test_nuclear_derivatives_raise():
+def test_second_nuclear_derivatives_raise():
     problem = gfjax.gaussian_problem("H2", basis="sto-3g", xc="hf")
-    positions = problem.molecule.positions
-    with pytest.raises(gfjax.InputError, match="nuclei"):
-        jax.grad(lambda x: gfjax.solve(problem.with_positions(x)).energy)(positions)
+    hessian = jax.hessian(lambda x: gfjax.solve(problem.with_positions(x)).energy)
+    with pytest.raises(gfjax.InputError, match="Second derivatives in the positions"):
+        hessian(problem.molecule.positions)

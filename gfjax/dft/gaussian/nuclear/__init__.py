@@ -1,0 +1,1 @@
+"""Moving the nuclei, and derivatives with respect to them. See docs/forces.md."""
