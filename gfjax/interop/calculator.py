@@ -18,20 +18,35 @@ from ase.units import Hartree
 from jaxtyping import Float
 
 from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError, suggestion
-from gfjax.dft.constructors import gaussian_problem, plane_wave_problem
-from gfjax.dft.gaussian.problem import GaussianProblem
+from gfjax._support.parameters import count
+from gfjax.dft.filling.filled import FilledProblem
+from gfjax.dft.gaussian.nuclear.moving import NEAR, without_integrals
+from gfjax.dft.gaussian.shapes import fixed_shapes
 from gfjax.dft.xc import resolve_functional
-from gfjax.flow.solution import Solution
+from gfjax.flow.search import search
 from gfjax.flow.solve import solve
 from gfjax.geometry import load_molecule
 from gfjax.geometry.frame import STATE_KEYS
 from gfjax.geometry.molecule import BOHR, Molecule
-from gfjax.interop import handover
-from gfjax.runs.discretisations import DISCRETISATIONS, GAUSSIAN, Discretisation, discretisation_of
+from gfjax.runs.discretisations import (
+    DISCRETISATIONS,
+    GAUSSIAN,
+    PLANE_WAVE,
+    Discretisation,
+    discretisation_of,
+)
 
-_SOLVER = {"flow", "tol", "max_steps", "stable"}
-# After a longer move the old orbitals are no better than a guess, and may be of another state.
-_NEAR = 0.5 / BOHR
+_SOLVER = {"flow", "tol", "max_steps", "stable", "search"}
+# Up to so many atoms, screening the first geometry's integrals saves less than a compilation costs.
+_FEW_ATOMS = 24
+
+
+class _Solved(NamedTuple):
+    """The last geometry that converged."""
+
+    positions: Float[np.ndarray, "atoms 3"]
+    problem: Any
+    orbitals: Any
 
 
 class _Box(NamedTuple):
@@ -41,13 +56,42 @@ class _Box(NamedTuple):
     shift: Float[np.ndarray, "3"]
     room: Float[np.ndarray, "3"]  # between the molecule and its images, at first
 
+    @classmethod
+    def of(cls, boxed: Molecule, given: Molecule) -> "_Box":
+        cell, extent = np.asarray(boxed.cell), np.ptp(given.positions, axis=0)
+        return cls(cell, boxed.positions[0] - given.positions[0], np.diag(cell) - extent)
+
+    def holding(self, molecule: Molecule) -> Molecule:
+        room = np.diag(self.cell) - np.ptp(molecule.positions, axis=0)
+        if molecule.cell is None and (room < self.room / 2).any():
+            message = (
+                "The molecule has grown into half the vacuum of its box, which stays fixed; give "
+                "more vacuum, or call the calculator's reset() for a new box."
+            )
+            warnings.warn(message, GfjaxWarning, stacklevel=2)
+        placed = molecule.positions + self.shift
+        return dataclasses.replace(molecule, positions=placed, cell=self.cell)
+
 
 class Calculator(calculator.Calculator):
-    """Takes the keywords of `gaussian_problem`, or with `ecut` those of `plane_wave_problem`, and
-    the `flow`, `tol`, `max_steps` and `stable` of `solve`. Their units stay atomic.
+    """An ASE calculator of energies, forces and dipoles, in eV and ångström.
 
     Each geometry starts from the orbitals of the last. A solve that does not converge raises ASE's
     `SCFError`. `problem` and `solution` are those of the latest geometry.
+
+    Args:
+        atoms: Atoms to attach it to.
+        **keywords: Those of `gaussian_problem`; or with `ecut` those of `plane_wave_problem`, or
+            with `spacing` or `radius` those of `real_space_problem`. Also the `flow`, `tol`,
+            `max_steps` and `stable` of `solve`, and `search`: True or a number of starts, to look
+            for the lowest state whenever it starts afresh. Their units stay atomic.
+
+    Example:
+        >>> import gfjax
+        >>> from ase.build import molecule
+        >>> atoms = molecule("H2", calculator=gfjax.Calculator(basis="sto-3g", xc="hf"))
+        >>> print(f"{atoms.get_potential_energy():.1f}")
+        -30.4
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]
@@ -60,7 +104,19 @@ class Calculator(calculator.Calculator):
         self.set(**keywords)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
-        """Change keywords, which starts afresh. None restores a default."""
+        """Change keywords. Any change starts afresh, also one made inside a dict or a file.
+
+        Args:
+            **keywords: As for the calculator itself. None restores a default.
+
+        Returns:
+            The keywords that changed.
+
+        Example:
+            >>> import gfjax
+            >>> gfjax.Calculator(xc="hf").set(xc="hf", tol=1e-8)
+            {'tol': 1e-08}
+        """
         merged = {k: v for k, v in {**self.parameters, **keywords}.items() if v is not None}
         _check_keywords(merged)
         resolved = _copied(merged)
@@ -79,7 +135,12 @@ class Calculator(calculator.Calculator):
         return changed
 
     def reset(self) -> None:
-        """Forget the results, the orbitals and the plane-wave box."""
+        """Forget the results, the orbitals and the plane-wave box.
+
+        Example:
+            >>> import gfjax
+            >>> gfjax.Calculator().reset()
+        """
         super().reset()
         self._forget()
 
@@ -107,8 +168,12 @@ class Calculator(calculator.Calculator):
             self.results = {}
             self._solve(self.atoms)
         if "forces" in (properties or ()):
+            try:
+                computed = np.asarray(self.problem.forces(self.solution.orbitals))
+            except InputError as error:
+                raise calculator.PropertyNotImplementedError(str(error)) from None
             forces = np.zeros((len(self.atoms), 3))  # dummy atoms feel none
-            forces[self.atoms.numbers > 0] = _forces(self.problem, self.solution) * Hartree / BOHR
+            forces[self.atoms.numbers > 0] = computed * Hartree / BOHR
             self.results["forces"] = forces
 
     def _get_name(self) -> str:
@@ -119,78 +184,92 @@ class Calculator(calculator.Calculator):
         self.solution: Any = None
         self._box: _Box | None = None
         self._molecule: Molecule | None = None
-        self._start: tuple[np.ndarray, np.ndarray] | None = None  # positions and their orbitals
+        self._solved: _Solved | None = None
 
     def _solve(self, atoms: Atoms) -> None:
         keywords, kind = dict(self._keywords), discretisation_of(self._keywords)
         options = {name: keywords.pop(name) for name in _SOLVER & set(keywords)}
         state = {name: keywords.pop(name, None) for name in ("charge", "spin")}
         molecule = load_molecule(atoms, **state)
-        if kind is GAUSSIAN and not atoms.pbc.any():
+        if kind is not PLANE_WAVE and not atoms.pbc.any():
             molecule = dataclasses.replace(molecule, cell=None)
         if self._molecule is None or _system(molecule) != _system(self._molecule):
             self._forget()
-        self._molecule, self.solution, orbitals = molecule, None, None
-        if self._start is not None:
-            moved = np.linalg.norm(molecule.positions - self._start[0], axis=1).max()
-            orbitals = self._start[1] if moved <= _NEAR else None
-        build = self._gaussian_problem if kind is GAUSSIAN else self._plane_wave_problem
-        self.problem = problem = build(molecule, keywords, orbitals)
+        self._molecule, self.problem, self.solution, last = molecule, None, None, self._solved
+        if last and np.linalg.norm(molecule.positions - last.positions, axis=1).max() > NEAR:
+            last = None
+        self.problem = problem = self._problem(kind, molecule, keywords, last)
+        budget = options.pop("search", False)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            self.solution = solution = solve(problem, **options)
+            if budget and last is None:
+                self.solution = solution = _lowest(problem, budget, options)
+            else:
+                self.solution = solution = solve(problem, **options)
         if not solution.converged:
             raise calculator.SCFError(
                 f"gfjax did not converge ({solution.status}): the gradient norm is "
                 f"{solution.gradient_norm:.1e} after {solution.steps} steps. "
                 f"{solution.status.message}"
             )
-        orbitals = np.asarray(solution.orbitals)
+        self._solved = _Solved(molecule.positions, without_integrals(problem), solution.orbitals)
         dipole = np.asarray(problem.dipole(solution.orbitals))
-        if self._box is None:
-            orbitals = _lowdin_axes(problem) @ orbitals
-        else:
+        if self._box is not None:
             dipole = dipole - (molecule.charge or 0) * self._box.shift
-        self._start = (molecule.positions, orbitals)
-        energy = float(solution.energy) * Hartree
-        self.results = {"energy": energy, "free_energy": energy, "dipole": dipole * BOHR}
+        # As in ASE's other calculators, forces belong to the free energy, and the energy is
+        # extrapolated to no smearing.
+        free, entropy = float(solution.energy), float(solution.energy_terms.get("entropy", 0))
+        self.results = {
+            "energy": (free - entropy / 2) * Hartree,
+            "free_energy": free * Hartree,
+            "dipole": dipole * BOHR,
+        }
 
-    def _gaussian_problem(
-        self, molecule: Molecule, keywords: dict[str, Any], orbitals: np.ndarray | None
+    def _problem(
+        self,
+        kind: Discretisation,
+        molecule: Molecule,
+        keywords: dict[str, Any],
+        last: _Solved | None,
     ) -> Any:
-        self.problem = None  # two sets of integrals need not fit in memory
-        problem = gaussian_problem(molecule, **keywords)
-        if orbitals is None:
+        """The problem of this geometry, started from the `last` orbitals if there are any."""
+        if self._box is not None:
+            molecule = self._box.holding(molecule)
+            keywords.pop("vacuum", None)
+        moved = None if last is None else _moved(last.problem, molecule.positions)
+        problem = moved
+        if problem is None:
+            with fixed_shapes(len(molecule.symbols) <= _FEW_ATOMS or self._solved is not None):
+                problem = kind.build(molecule, **keywords)
+        if kind is PLANE_WAVE and self._box is None:
+            self._box = _Box.of(problem.molecule, molecule)
+        if last is None:
             return problem
-        # The nearest orthonormal orbitals, which are the same ones unless the basis is pruned
-        projected = _lowdin_axes(problem).T @ orbitals
-        for block in projected if projected.ndim == 3 else [projected]:
-            occupied = block.any(axis=0)
-            left, _, right = np.linalg.svd(block[:, occupied], full_matrices=False)
-            block[:, occupied] = left @ right
-        return problem.with_initial_orbitals(projected)
+        old, u = last.problem, last.orbitals
+        if isinstance(old, FilledProblem) and moved is None:
+            old, u = old.base, old.determinant(u)
+        if kind is GAUSSIAN and not isinstance(old, FilledProblem):
+            # This also suits the preconditioner to a state that is far from the guess.
+            c = np.asarray(old.orthonormalizer) @ np.asarray(u)
+            return problem.with_coefficients(c, source=old)
+        return problem if moved is None else moved.with_initial_orbitals(u)
 
-    def _plane_wave_problem(
-        self, molecule: Molecule, keywords: dict[str, Any], orbitals: np.ndarray | None
-    ) -> Any:
-        extent = np.ptp(molecule.positions, axis=0)
-        if self._box is None:
-            problem = plane_wave_problem(molecule, **keywords)
-            cell, placed = np.asarray(problem.molecule.cell), problem.molecule.positions
-            self._box = _Box(cell, placed[0] - molecule.positions[0], np.diag(cell) - extent)
-            return problem
-        cell, shift, room = self._box
-        if molecule.cell is None and (np.diag(cell) - extent < room / 2).any():
-            message = (
-                "The molecule has grown into half the vacuum of its box, which stays fixed; give "
-                "more vacuum, or call the calculator's reset() for a new box."
-            )
-            warnings.warn(message, GfjaxWarning, stacklevel=2)
-        placed = molecule.positions + shift
-        if orbitals is not None:
-            return self.problem.with_positions(placed).with_initial_orbitals(orbitals)
-        keywords.pop("vacuum", None)
-        boxed = dataclasses.replace(molecule, positions=placed, cell=cell)
-        return plane_wave_problem(boxed, **keywords)
+
+def _moved(problem: Any, positions: Float[np.ndarray, "atoms 3"]) -> Any:
+    """None if it must be built anew, as when its grid is left behind or its basis changes size."""
+    try:
+        moved = problem.with_positions(positions)
+    except InputError:  # if the geometry is at fault, building will say so
+        return None
+    old, new = (getattr(each, "base", each).initial_orbitals.shape for each in (problem, moved))
+    return moved if old == new else None
+
+
+def _lowest(problem: Any, budget: bool | int, options: dict[str, Any]) -> Any:
+    options.pop("stable", None)
+    minima = search(problem, **options, budget=None if budget is True else budget)
+    if not minima:
+        raise calculator.SCFError("gfjax did not converge from any start; raise max_steps.")
+    return minima[0]
 
 
 def _keywords_of(kind: Discretisation) -> set[str]:
@@ -198,6 +277,8 @@ def _keywords_of(kind: Discretisation) -> set[str]:
 
 
 def _check_keywords(keywords: dict[str, Any]) -> None:
+    if not isinstance(keywords.get("search", False), bool):
+        count(keywords["search"], "search", 1)
     chosen = discretisation_of(keywords)
     for name in sorted(set(keywords) - _SOLVER - _keywords_of(chosen)):
         owner = next((kind for kind in DISCRETISATIONS if name in _keywords_of(kind)), None)
@@ -233,24 +314,3 @@ def _system(molecule: Molecule) -> tuple[Any, ...]:
     """All of a molecule but its positions."""
     cell = None if molecule.cell is None else molecule.cell.tolist()
     return molecule.symbols, molecule.charge, molecule.spin, molecule.moments, cell
-
-
-def _lowdin_axes(problem: GaussianProblem) -> Float[np.ndarray, "functions basis"]:
-    """The rows of U in Löwdin's basis. Those of a pruned basis are eigenvectors of the overlap."""
-    x = np.asarray(problem.orthonormalizer)
-    return np.eye(len(x)) if x.shape[0] == x.shape[1] else x / np.linalg.norm(x, axis=0)
-
-
-def _forces(problem: Any, solution: Solution) -> Float[np.ndarray, "atoms 3"]:
-    if not isinstance(problem, GaussianProblem):
-        return np.asarray(problem.forces(solution.orbitals))
-    if reason := handover.obstacle(problem):
-        raise calculator.PropertyNotImplementedError(f"Gaussian forces need PySCF. {reason}")
-    mf = handover.mean_field(problem, solution)
-    for symbol, potential in list(mf.mol._pseudo.items()):
-        if potential[4] == 0:  # PySCF's gradient fails with no projector at all, so add a zero one
-            mf.mol._pseudo[symbol] = [*potential[:4], 1, [1.0, 1, [[0.0]]]]
-    gradients = mf.nuc_grad_method()
-    if problem.functional.needs_grid:
-        gradients.grid_response = True
-    return -gradients.kernel()

@@ -8,7 +8,7 @@ from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError, SCFError
 from ase.optimize import BFGS
-from pyscf import dft, gto
+from pyscf import dft, gto, scf
 
 import gfjax
 
@@ -128,15 +128,14 @@ def test_an_unconverged_solve_raises_every_time():
     assert not atoms.calc.results
 
 
-def test_a_users_functional_has_an_energy_but_no_gaussian_forces(tmp_path):
+def test_a_users_functional_has_an_energy_and_forces(tmp_path):
     def slater(up, down):
         return -1.5 * (3 / (4 * np.pi)) ** (1 / 3) * (up ** (4 / 3) + down ** (4 / 3))
 
     atoms = water(**GAUSSIAN | {"xc": slater})
-    expected = water(**GAUSSIAN).get_potential_energy()
-    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-7)
-    with pytest.raises(PropertyNotImplementedError, match="written in JAX"):
-        atoms.get_forces()
+    named = water(**GAUSSIAN)
+    assert atoms.get_potential_energy() == pytest.approx(named.get_potential_energy(), abs=1e-7)
+    np.testing.assert_allclose(atoms.get_forces(), named.get_forces(), atol=1e-6)
     atoms.write(tmp_path / "a.traj")
     assert "slater" in ase.io.read(tmp_path / "a.traj").calc.parameters["xc"]
 
@@ -188,3 +187,31 @@ def test_set_sees_what_was_edited_in_place(tmp_path):
     path.write_text("H S\n 0.5 1.0\n")
     scale[0] = 0.9
     assert set(atoms.calc.set(basis=str(path), xc=slater)) == {"basis", "xc"}
+
+
+def test_antiparallel_moments_break_the_symmetry():
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 3]], calculator=gfjax.Calculator(**HARTREE_FOCK))
+    closed_shell = atoms.get_potential_energy()
+    atoms.set_initial_magnetic_moments([1, -1])
+    mf = scf.UHF(gto.M(atom="H 0 0 0; H 0 0 3", verbose=0))
+    expected = mf.kernel(np.array([np.diag([1.0, 0]), np.diag([0, 1.0])])) * units.Hartree
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-6)
+    assert expected < closed_shell - 5
+
+    atoms = Atoms("H2", atoms.positions)
+    atoms.calc = gfjax.Calculator(**HARTREE_FOCK, unrestricted=True, search=2)
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-6)
+    atoms.positions[1, 2] += 0.01  # and the state that was found is followed
+    assert atoms.get_potential_energy() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_missing_derivative_is_named_and_energies_still_follow():
+    def hcore(mol):
+        return 1.01 * scf.hf.get_hcore(mol)
+
+    atoms = water(**HARTREE_FOCK, hcore=hcore)
+    with pytest.raises(PropertyNotImplementedError, match="get_hcore"):
+        atoms.get_forces()
+    atoms.positions[0, 2] += 0.01
+    afresh = gfjax.Calculator(**HARTREE_FOCK, hcore=hcore).get_potential_energy(atoms)
+    assert atoms.get_potential_energy() == pytest.approx(afresh, abs=1e-8)
