@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import gfjax
+from gfjax.dft.filling.open_shell import restricted_open_shell
+from gfjax.dft.filling.start import smeared
 from gfjax.dft.gaussian.term import Term
 from gfjax.geometry.molecule import Molecule
 
@@ -136,3 +138,14 @@ def test_float32(problem):
 def test_bad_positions_are_refused(problem, positions, message):
     with pytest.raises(gfjax.InputError, match=message):
         problem.with_positions(positions)
+
+
+@pytest.mark.parametrize("filling", ["rohf", "smearing"])
+def test_forces_of_other_occupations(filling):
+    if filling == "rohf":
+        problem = restricted_open_shell(water(charge=1, spin=1))
+    else:
+        problem = smeared(water(), 0.15)
+    forces = problem.forces(solve(problem, tol=1e-8).orbitals)
+    expected = slope(lambda h: solve(problem.with_positions(R + h * MOVE), tol=1e-8).energy)
+    assert -np.vdot(forces, MOVE) == pytest.approx(expected, abs=2e-7)
