@@ -215,3 +215,15 @@ def test_a_missing_derivative_is_named_and_energies_still_follow():
     atoms.positions[0, 2] += 0.01
     afresh = gfjax.Calculator(**HARTREE_FOCK, hcore=hcore).get_potential_energy(atoms)
     assert atoms.get_potential_energy() == pytest.approx(afresh, abs=1e-8)
+
+
+def test_smearing_gives_both_energies_and_a_warm_start():
+    atoms = water(**HARTREE_FOCK, smearing=0.15)
+    mf = scf.RHF(gto.M(atom=list(zip("OHH", atoms.positions, strict=True)), verbose=0))
+    mf = scf.addons.smearing(mf, sigma=0.15).run(conv_tol=1e-12)
+    assert atoms.get_potential_energy() == pytest.approx(mf.e_zero * units.Hartree, abs=1e-4)
+    free, cold = atoms.get_potential_energy(force_consistent=True), first_gradient(atoms)
+    assert free == pytest.approx(mf.e_free * units.Hartree, abs=1e-6)
+    atoms.positions[0, 2] += 1e-4
+    assert atoms.get_potential_energy(force_consistent=True) != free
+    assert first_gradient(atoms) < cold / 30
