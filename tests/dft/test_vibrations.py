@@ -6,14 +6,13 @@ from pyscf import gto, scf
 from pyscf.hessian import thermo
 
 import gfjax
-from gfjax.dft.vibrations import vibrations
 
 WATER = "O 0 0 0.1272; H 0 0.7581 -0.5086; H 0 -0.7581 -0.5086"  # relaxed in HF/STO-3G
 
 
 def test_water():
     mf = scf.RHF(gto.M(atom=WATER, verbose=0))
-    found = vibrations(gfjax.from_pyscf(mf))
+    found = gfjax.vibrations(gfjax.from_pyscf(mf))
     hessian = mf.run(conv_tol=1e-12).Hessian().kernel()
     np.testing.assert_allclose(found.hessian, hessian.transpose(0, 2, 1, 3), atol=1e-4)
     expected = thermo.harmonic_analysis(mf.mol, hessian)
@@ -32,7 +31,7 @@ def test_water():
 def test_a_line_has_one_more_mode_and_isotopes_shift_it():
     mol = gto.M(atom="H 0 0 0; H 0.3 0.4 0.5072; ghost-H 0 0 9", verbose=0)
     problem = gfjax.gaussian_problem(mol, xc="hf")
-    light, heavy = (vibrations(problem, masses=[m, m, 1]) for m in (1, 2))
+    light, heavy = (gfjax.vibrations(problem, masses=[m, m, 1]) for m in (1, 2))
     assert light.frequencies.shape == (1,) and not light.modes[:, 2].any()
     assert light.frequencies / heavy.frequencies == pytest.approx(2**0.5)
     assert light.intensities < 1e-6
@@ -41,9 +40,9 @@ def test_a_line_has_one_more_mode_and_isotopes_shift_it():
 def test_doubtful_results_are_flagged():
     problem = gfjax.gaussian_problem("H2", "6-31g", "hf").with_positions([[0, 0, 0], [0, 0, 4]])
     with pytest.warns(gfjax.GfjaxWarning, match="not relaxed"):
-        found = vibrations(problem, project=False)
+        found = gfjax.vibrations(problem, project=False)
     assert len(found.frequencies) == 6 and found.frequencies[0] < -500
     with pytest.warns(gfjax.ConvergenceWarning):
-        assert np.isnan(vibrations(problem, tol=0.0).frequencies).all()
+        assert np.isnan(gfjax.vibrations(problem, tol=0.0).frequencies).all()
     with pytest.raises(gfjax.InputError, match="masses"):
-        vibrations(problem, masses=[1])
+        gfjax.vibrations(problem, masses=[1])

@@ -99,7 +99,7 @@ def observed(problem, u):
     return problem.energy_terms(u), problem.dipole(u), jax.grad(problem.energy)(u)
 
 
-@pytest.mark.filterwarnings("ignore:The basis is linearly dependent")
+@pytest.mark.filterwarnings("ignore:The basis is linearly dependent", "ignore:The fitting basis")
 @pytest.mark.parametrize("name", AGAINST_DIFFERENCES)
 def test_both_modes_match_differences_at_any_orbitals(name):
     problem = gfjax.from_pyscf(AGAINST_DIFFERENCES[name]()).with_field([0.01, 0.02, -0.03])
