@@ -1,5 +1,6 @@
 """Two-electron integrals from PySCF, laid out for `repulsion`, and their uses in NumPy."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -32,15 +33,10 @@ _UNSCREENED = 100  # up to so many functions, shapes that ignore the geometry ar
 _PAIR_MULTIPLE = 512  # so that nearby geometries share one compiled program
 
 
-def repulsion_bytes(functions: int, fit: int | None, hybrid: bool) -> float:
-    pairs = functions * (functions + 1) / 2
-    return 8 * pairs**2 * (2 if hybrid else 1) if fit is None else 8 * fit * pairs
-
-
 def integral_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> float:
     """What the result of `build_repulsion` holds."""
     if auxmol is None:
-        return repulsion_bytes(int(mol.nao_nr()), None, hybrid)
+        return 8.0 * _triangle(mol) ** 2 * (2 if hybrid else 1)
     return 8.0 * int(auxmol.nao_nr()) * np.count_nonzero(_overlapping_pairs(mol))
 
 
@@ -48,7 +44,7 @@ def working_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> float
     """The most that is needed beside it, while it is built, makes a guess or gives a gradient."""
     functions = int(mol.nao_nr())
     if auxmol is None:  # PySCF's integrals, while they are unpacked
-        return repulsion_bytes(functions, None, False) / 2
+        return 4.0 * _triangle(mol) ** 2
     fit, orbitals = int(auxmol.nao_nr()), min(mol.nelectron, functions)
     chunk = _CHUNK + int(np.diff(mol.ao_loc_nr()).max()) * functions * fit
     building = 3 * fit**2 + _threads() * 2 * chunk
@@ -140,6 +136,10 @@ def _half_transformed(
         return use(half.reshape(len(c), -1), chosen)
 
     return _in_threads(transform, range(0, factors.shape[1], _COLUMNS))
+
+
+def _triangle(mol: gto.Mole) -> int:
+    return math.comb(int(mol.nao_nr()) + 1, 2)
 
 
 def _threads() -> int:

@@ -68,8 +68,8 @@ class _Block(NamedTuple):
     def weighted_gradient(self, weights: Values) -> Float[Array, "3 points"]:
         """Σ_μ w_μ ∇φ_μ, by matrix products, which XLA runs faster than sums."""
         t, qs = self.parts()
-        moments = jnp.vstack([self.centres, jnp.ones_like(self.centres[0])]) @ (weights * t)
-        angular = _sum(normal @ (weights * q) for q, normal in zip(qs, self.normals, strict=True))
+        moments = expand(jnp.vstack([self.centres, jnp.ones_like(self.centres[0])]), weights * t)
+        angular = _sum(expand(n, weights * q) for q, n in zip(qs, self.normals, strict=True))
         return self.points * moments[3] - moments[:3] + angular
 
 
