@@ -28,6 +28,7 @@ Sizes = tuple[int, int, int]  # functions, shells and primitives
 # From each width on, the fractions of it for which a loop is compiled. A block takes the narrowest
 # loop that holds it.
 _FRACTIONS = {0: (1.0,), 80: (1.0, 0.8), 160: (1.0, 0.72, 0.52), 240: (1.0, 0.75, 0.55, 0.4)}
+_NARROW = 256  # up to this width, a block's elementwise operations are too brief to share out
 
 
 class ProductBasis(eqx.Module):
@@ -120,6 +121,11 @@ class Quadrature(eqx.Module):
         blocks = jax.lax.map(of_block, jnp.arange(len(self.weights), dtype=jnp.int32))
         density = jnp.moveaxis(blocks, 0, 2).reshape(len(c), 4, -1)
         return density[:, 0], density[:, 1:]
+
+    @property
+    def has_small_operations(self) -> bool:
+        """Whether XLA should keep each elementwise operation on one core. `jit` asks."""
+        return self.functions.shape[-1] <= _NARROW
 
     @property
     def _widest(self) -> Sizes:
