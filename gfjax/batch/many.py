@@ -2,13 +2,14 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 from gfjax._support import padding
 from gfjax._support.compiling import compile_ahead, is_tracing
-from gfjax._support.errors import InputError
+from gfjax._support.errors import GfjaxWarning, InputError
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.parameters import Number, count
 from gfjax._support.trees import is_sharded
@@ -73,12 +74,14 @@ def solve_many(
     checked = (_job(index, problem, flow, tol) for index, problem in enumerate(problems))
     jobs = list(checked) if isinstance(problems, Sequence) else checked  # bad input shows at once
     solutions: dict[int, Solution] = {}
+    doubts: dict[int, str | None] = {}  # asked at once, since the problem is not kept
 
     def run(job: _Job, padded: Problem) -> None:
         arguments = (padded, job.flow, job.tol, *options, False)
         compile_ahead(solve_compiled, *arguments)
         with cores:
             solutions[job.place] = unpadded(trimmed(solve_compiled(*arguments)), job.problem)
+        doubts[job.place] = job.problem.doubt(solutions[job.place].orbitals)
 
     # On a CPU this beats vmap, under which every member takes as many steps as the slowest.
     # There are more threads than cores, since some only wait for another's compilation.
@@ -103,6 +106,8 @@ def solve_many(
         wait_until(0)
     for index in sorted(solutions):
         warn_about(solutions[index], f"Problem {index}")
+        if doubts[index] and solutions[index].converged:
+            warnings.warn(f"Problem {index}: {doubts[index]}", GfjaxWarning, stacklevel=2)
     return [solutions[index] for index in sorted(solutions)]
 
 
@@ -117,7 +122,7 @@ def _padded(jobs: Iterable[_Job]) -> Iterator[tuple[_Job, Problem]]:
     for job in jobs:
         if not (job.is_small and may_pad(job.problem, job.flow)):
             yield job, job.problem
-        elif (padded := in_size_class(job.problem, job.flow, alone=False)) is not job.problem:
+        elif (padded := in_size_class(job.problem, job.flow)) is not job.problem:
             yield job, padded
         else:
             held.append(job)

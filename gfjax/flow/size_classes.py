@@ -1,9 +1,11 @@
 """Which problems share a compiled program: a trade of padding against compilation.
 
 A kind of problem declares a few classes of size, and a problem belongs to the least that holds it.
-That depends on nothing else, so a later problem finds an earlier one's program in `jit`'s cache.
+So a later problem finds an earlier one's program in `jit`'s cache.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,12 +14,15 @@ import equinox as eqx
 import jax
 
 from gfjax._support import padding
+from gfjax._support.blocks import blocks_fit_cache
 from gfjax._support.memory import memory_limit
 from gfjax._support.padding import Shape
 from gfjax._support.trees import is_sharded, is_traced
-from gfjax.flow.directions import Gradient
+from gfjax.flow.directions import LBFGS
 from gfjax.flow.scheme import Flow
 from gfjax.problem import Problem
+
+_CALLS_PER_COMPILATION = 25  # whose padding takes as long as one compilation, for water with PBE
 
 
 class Size(NamedTuple):
@@ -27,16 +32,32 @@ class Size(NamedTuple):
     shapes: list[Shape]
 
 
-def in_size_class(problem: Problem, flow: Flow, alone: bool = True) -> Problem:
-    """The problem padded to its class, or as it is if it has none.
+def in_size_class(problem: Problem, flow: Flow) -> Problem:
+    """The problem padded to the least class that holds it, or as it is if there is none."""
+    return _padded(problem, problem.size_classes()) if may_pad(problem, flow) else problem
 
-    A call that is `alone` cannot know what follows it. It takes one of the two largest classes, so
-    that a loop compiles least, and only for a flow of few steps, to which padding adds little time.
+
+def for_a_loop(problem: Problem, flow: Flow) -> Problem:
+    """The problem of a lone `solve`, which cannot know what follows it.
+
+    It takes one of the two largest classes, so that a loop compiles least. That is only for L-BFGS,
+    whose few gradients cost far less than a compilation, padded or not. Shapes that recur until the
+    padding has cost as much get a program of their own.
     """
-    if not may_pad(problem, flow) or (alone and isinstance(flow.direction, Gradient)):
+    if not (isinstance(flow.direction, LBFGS) and may_pad(problem, flow)):
         return problem
-    classes = problem.size_classes()
-    shapes = _class_shapes(problem, classes[-2:] if alone else classes)
+    is_frequent = next(_calls(tuple(padding.shapes(problem)))) >= _CALLS_PER_COMPILATION
+    return problem if is_frequent else _padded(problem, problem.size_classes()[-2:])
+
+
+@functools.lru_cache(maxsize=1024)
+def _calls(shapes: tuple[Shape, ...]) -> Iterator[int]:
+    return itertools.count()
+
+
+def _padded(problem: Problem, classes: Sequence[Mapping[str, int | None]]) -> Problem:
+    # A class has room for a large grid, and only a CPU skips the part that is padding.
+    shapes = _class_shapes(problem, classes) if blocks_fit_cache() else None
     return problem if shapes is None else padding.padded_to(problem, shapes)
 
 

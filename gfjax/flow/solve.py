@@ -17,6 +17,7 @@ from gfjax.flow.driver import pauses
 from gfjax.flow.loop import Recorder, advance, begin
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
+from gfjax.flow.size_classes import for_a_loop
 from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded, warn_about
 from gfjax.flow.stopping import Rule
 from gfjax.manifold import Scalar
@@ -81,7 +82,8 @@ def solve_eagerly(
     record: Recorder | None = None,
 ) -> Solution:
     """`solve` of concrete arguments, after its checks and with no warning."""
-    padded = problem
+    # A record must see the true shapes, and a stability check is too long to pad.
+    padded = problem if stable or record is not None else for_a_loop(problem, flow)
     rule = Rule.of(tol, max_steps, stable)
     for pause in pauses(padded, flow, rule, record=record, progress=progress):
         solution = pause.solution

@@ -20,7 +20,7 @@ from gfjax._support.padding import Shape
 from gfjax.flow.scheme import Flow
 from gfjax.flow.search import explore
 from gfjax.flow.size_classes import Size, may_pad, size_of
-from gfjax.flow.solution import Solution
+from gfjax.flow.solution import Solution, unpadded
 from gfjax.flow.solve import prepared, solve_compiled, solve_eagerly
 from gfjax.problem import Problem
 from gfjax.runs.problems import make_problem
@@ -64,8 +64,9 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     members = [prepared(problem, task.method.flow, task.solver["tol"]) for task in tasks]
     if solver.get("search"):
         return [_searched(problem, *members[0], solver)]
-    if may_pad(problem, members[0][0]):
-        problem = padding.padded_to(problem, batch.shapes)
+    padded = (
+        padding.padded_to(problem, batch.shapes) if may_pad(problem, members[0][0]) else problem
+    )
     members += members[-1:] * (batch.width - len(members))
     program: Callable[..., Solution]
     if batch.width == 1:  # vmap would only add masks to every loop
@@ -73,14 +74,13 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     else:
         stacked = map(np.stack, zip(*map(padding.arrays, members), strict=True))
         program, arguments = _solve_each, padding.with_arrays(members[0], list(stacked))
-    call = (problem, *arguments, solver["max_steps"], solver["stable"], False)
+    call = (padded, *arguments, solver["max_steps"], solver["stable"], False)
     compile_ahead(program, *call)  # so that the seconds leave compilation out
     started = time.perf_counter()
     found = jax.device_get(program(*call))
     cost = {"seconds": (time.perf_counter() - started) / len(tasks), "batch_size": len(tasks)}
-    if batch.width == 1:
-        return [_result(found, cost)]
-    return [_result(jax.tree.map(lambda x, n=n: x[n], found), cost) for n in range(len(tasks))]
+    each = [found] if batch.width == 1 else map(found.member, range(len(tasks)))
+    return [_result(problem, solution, cost) for solution in each]
 
 
 @jit
@@ -104,7 +104,7 @@ def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tu
     cost = {"seconds": time.perf_counter() - started, "batch_size": 1}
     for name in ("gradient_evaluations", "hessian_products"):
         cost[name] = sum(int(getattr(run, name)) for run in runs)
-    outcome, history = _result(jax.device_get(minima[0].solution if minima else runs[0]), cost)
+    outcome, history = _result(problem, minima[0].solution if minima else runs[0], cost)
     tally = f"Starts: {len(runs)}; distinct minima: {len(minima)}."
     return outcome | {"message": f"{tally} {outcome['message'] or ''}".strip()}, history
 
@@ -135,7 +135,8 @@ def _built(case: Case) -> tuple[Problem, list[str]]:
         return _kept[case.key]
 
 
-def _result(found: Solution, cost: Table) -> tuple[Table, History]:
+def _result(problem: Problem, solution: Solution, cost: Table) -> tuple[Table, History]:
+    found = jax.device_get(solution)
     converged = found.status.name == "converged"
     figures = ("energy", "gradient_norm", "orthogonality", "steps")
     outcome = {
@@ -147,7 +148,9 @@ def _result(found: Solution, cost: Table) -> tuple[Table, History]:
         **cost,
         "message": None if converged else found.status.message,
     }
-    if converged and found.stability.checked and found.stability.violates_aufbau:
+    if converged and (doubt := problem.doubt(unpadded(solution, problem).orbitals)):
+        outcome["message"] = doubt
+    elif converged and found.stability.checked and found.stability.violates_aufbau:
         outcome["message"] = "The occupation is not the aufbau one."
     end, columns = int(found.steps) + 1, dataclasses.fields(found.history)
     return plain(outcome), {x.name: getattr(found.history, x.name)[:end] for x in columns}

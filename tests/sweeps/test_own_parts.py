@@ -282,7 +282,7 @@ def test_settings_that_are_lists_or_tables_are_one_value_and_one_cell():
         "moments": [1, -1],
         "point_charges": [[0, 0, 5, 1], [0, 0, 7, -1]],
     }
-    tasks = plan(read_sweep_config({"molecule": "H2", "problem": [settings, {"ecut": 5}]}))
+    tasks = plan(read_sweep_config({"molecule": "H2", "problem": [settings, {"spacing": 0.5}]}))
     columns = [task.case.columns for task in tasks]
     assert [each.get("basis") for each in columns] == ["H: sto-3g", "H: 3-21g", None]
-    assert columns[0]["moments"] == "1, -1" and columns[2]["discretisation"] == "plane_wave"
+    assert columns[0]["moments"] == "1, -1" and columns[2]["discretisation"] == "real_space"
