@@ -73,7 +73,8 @@ def size_of(problem: Problem) -> Size:
     shapes, u = padding.shapes(problem), problem.initial_orbitals
     size: Any = shapes
     if may_pad(problem):
-        size = _class_shapes(problem, problem.size_classes()) or u.size.bit_length()
+        fitting = (sizes for sizes in problem.size_classes() if _class_shapes(problem, [sizes]))
+        size = next(fitting, u.size.bit_length())
     skeleton, leaves = padding.structure(problem)
     kind = skeleton, leaves, list(map(len, shapes)), problem.shared_settings()
     return Size(repr((kind, size)), shapes)

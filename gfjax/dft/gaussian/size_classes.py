@@ -1,6 +1,7 @@
 """The sizes to which small problems in a Gaussian basis are padded, by the names of their axes."""
 
-_UNPADDED = ("spin", "points", "parts", "degree", "depth", "surface")
+# A solvent's "surface" is left out: it differs for each geometry, so a class would share nothing.
+_UNPADDED = ("spin", "points", "parts", "degree", "depth")
 
 
 def _size_class(functions: int, orbitals: int, fit: int, blocks: int) -> dict[str, int | None]:
