@@ -92,7 +92,10 @@ def examine(name, symbol, published, found):
         if error > fitting.MOST_ERROR:
             found[f"fitting basis generated, {xc}"].append(symbol)
             figures["error of a replaced fit"] = error
-            error = atom.fitting_error(shells, fitting.generated(atom, shells), xc == "hf")
+            own = fitting.generated(atom, shells, xc == "hf")
+            error = figures["error of a generated fit"] = atom.fitting_error(
+                shells, own, xc == "hf"
+            )
         figures[f"error of the fit used, {xc}"] = error
     return figures
 

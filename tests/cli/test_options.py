@@ -79,6 +79,13 @@ def test_moments_break_the_symmetry_and_the_summary_says_so(gfjax_command, h2, t
     assert float(rows["2 H"].split()[1]) == pytest.approx(mf.mulliken_spin_pop()[0][1], abs=1e-4)
 
 
+def test_forces_in_a_gaussian_basis(gfjax_command, h2, tmp_path):
+    assert gfjax_command("run", h2, *SMALL, "--forces", "--output", tmp_path)[0] == 0
+    gradient = scf.RHF(gto.M(atom=STRETCHED, verbose=0)).run().nuc_grad_method().kernel()
+    forces = json.loads((tmp_path / "result.json").read_text())["forces"]
+    np.testing.assert_allclose(forces, -gradient, atol=1e-7)
+
+
 def test_x2c_among_point_charges(gfjax_command, h2):
     extra = ("--x2c", "--point-charges", 0, 1, 4, -0.8, "--guess", "hcore", "--json")
     result = json.loads(gfjax_command("run", h2, *SMALL, *extra)[1])

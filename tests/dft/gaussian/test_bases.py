@@ -74,6 +74,7 @@ def test_the_model_atom_foresees_a_fitting_error(element, basis):
         ("Ag", "3-21g", "pbe"),
         ("Br", "6-31g*", "b3lyp"),
         ("Rb", "3-21g", "hf"),
+        ("Au", "lanl2dz", "b3lyp"),
     ],
 )
 def test_the_default_fitting_basis_suits_every_element(element, basis, xc, mean_field):
@@ -119,6 +120,12 @@ def test_a_light_valence_basis_is_told_by_its_numbers(mean_field):
 def test_the_exchange_supplies_a_potential_that_pyscf_lacks(basis, element, core, mean_field):
     mol = mean_field(pair(element, "He"), basis, density_fit=False).mol
     assert mol.atom_nelec_core(0) == core
+
+
+def test_a_damaged_copy_gives_way_to_the_exchanges(mean_field):
+    """PySCF's STO-3G has no 3d shell for Y. The published one starts at 28.96238417."""
+    shells = mean_field(pair("Y", "H"), "sto-3g", density_fit=False).mol._basis["Y"]
+    assert max(shell[1][0] for shell in shells if shell[0] == 2) == pytest.approx(28.96238417)
 
 
 def test_a_basis_for_a_larger_core_warns(mean_field):

@@ -23,7 +23,7 @@ _WEIGHTS = _R**3 * math.log(_R[1] / _R[0])  # of ∫ r² dr
 _OCCUPIED_MOMENTA = range(4)
 _ITERATIONS, _MIXING = 12, 0.25  # which stops short of the neutral atom, so every state is bound
 # What a basis must hold of a state: the outermost of its momentum, one below that, and a true 1s.
-# experiments/basis_scan.py shows the gaps in which these lie.
+# experiments/basis_scan.py lists the shipped bases that fall short.
 _LEAST_OUTER, _LEAST_INNER, _LEAST_1S = 0.5, 0.9, 0.985
 _VALENCE_1S = 0.95  # even a single Gaussian can hold more
 _COMPLETE = [[ell, [a, 1.0]] for ell in _OCCUPIED_MOMENTA for a in np.geomspace(0.01, 1e7, 26)]

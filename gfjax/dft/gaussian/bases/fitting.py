@@ -18,8 +18,7 @@ from gfjax.dft.gaussian.bases.library import (
 )
 from gfjax.geometry.molecule import pyscf_element
 
-# For one atom, in Ha. experiments/basis_scan.py shows the gap in which this lies.
-MOST_ERROR = 0.01
+MOST_ERROR = 0.01  # Ha, for one atom
 _GENERATED = "generated"
 _HIGHEST_SHOWN = 4  # g, which gives the fit i functions; PySCF fails on much higher ones
 
@@ -45,7 +44,9 @@ def default_fitting(mol: gto.Mole, xc: str, exchange: bool) -> Any:
     if not (unsuited := fitting_errors(mol, by_label, exchange, MOST_ERROR)):
         return choice
     atoms = atoms_of(mol)
-    return by_label | {label: generated(*atoms[label]) for label in unsuited}
+    by_label |= {label: generated(*atoms[label], exchange) for label in unsuited}
+    warn_of_fitting(mol, by_label, exchange)
+    return by_label
 
 
 def warn_of_fitting(mol: gto.Mole, auxbasis: Any, exchange: bool) -> None:
@@ -56,7 +57,7 @@ def warn_of_fitting(mol: gto.Mole, auxbasis: Any, exchange: bool) -> None:
     if errors := fitting_errors(mol, auxbasis, exchange, MOST_ERROR):
         label = max(errors, key=errors.__getitem__)
         warnings.warn(
-            f"The fitting basis does not suit the basis of {', '.join(errors)}: it errs by about "
+            f"The fitting basis does not suit the basis of {', '.join(errors)}: it errs by up to "
             f"{errors[label]:.2g} Ha on each {label} atom. Leave the choice to gaussian_problem, "
             "name another such as 'autoaux', or use exact integrals.",
             GfjaxWarning,
@@ -76,7 +77,7 @@ def fitting_errors(mol: gto.Mole, auxbasis: Any, exchange: bool, above: float) -
     return {label: error for label, error in errors.items() if error > above}
 
 
-def generated(atom: Atom, shells: Shells) -> Loaded:
+def generated(atom: Atom, shells: Shells, exchange: bool) -> Loaded:
     """AutoAux: Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017).
 
     It fits products on one atom. Those between atoms are wider and less round than a small basis
@@ -85,7 +86,11 @@ def generated(atom: Atom, shells: Shells) -> Loaded:
     widest = min(row[0] for shell in shells for row in shell[1:] if not isinstance(row, int))
     diffuse = [[ell, [widest * (1 + ell) / 2, 1.0]] for ell in range(3 + (atom.number > 56))]
     low = [shell for shell in shells if shell[0] <= _HIGHEST_SHOWN]
-    return Loaded(_autoaux(atom, low + diffuse), _GENERATED)
+    fitting = _autoaux(atom, low + diffuse)
+    if atom.fitting_error(shells, fitting, exchange) > MOST_ERROR / 10:
+        # A long contraction hides its tight primitives from AutoAux.
+        fitting = _autoaux(atom, gto.uncontract(low) + diffuse)
+    return Loaded(fitting, _GENERATED)
 
 
 def _autoaux(atom: Atom, shells: Shells) -> Shells:

@@ -11,7 +11,9 @@ from gfjax.dft.gaussian.bases import potentials
 from gfjax.dft.gaussian.bases.atom import Atom, Shells, atoms_of
 from gfjax.dft.gaussian.bases.library import (
     LOOKUP_ERRORS,
+    Loaded,
     entry,
+    from_exchange,
     load_bases,
     quiet,
     shells_of,
@@ -62,7 +64,9 @@ def make_mole(molecule: Molecule, basis: Any, xc: Any, ecp: Any, pseudo: Any) ->
     mol = gto.Mole(atom=list(zip(labels, molecule.positions.tolist(), strict=True)), unit="bohr")
     is_one_name = isinstance(basis, str) and all(each == basis for each in bases.values())
     mol.basis, mol.ecp, mol.pseudo = basis if is_one_name else bases, ecps, pseudos
-    mol = _built(mol)
+    if mended := _sound_copies(_built(mol), bases):
+        mol.basis = bases | mended
+        _built(mol)
     for symbol, (atom, shells) in atoms_of(mol).items():
         if not switched_off and atom.lacks_core(shells):
             raise InputError(
@@ -139,6 +143,21 @@ def basis_doubt(label: str, given: Any, atom: Atom, shells: Shells) -> str | Non
             "were made for each other."
         )
     return None
+
+
+def _sound_copies(mol: gto.Mole, bases: dict[str, Any]) -> dict[str, Any]:
+    """The Exchange's copy of each basis that is damaged in PySCF's, as STO-3G is for Y."""
+    mended = {}
+    for symbol, (atom, shells) in atoms_of(mol).items():
+        name = bases[symbol]
+        if isinstance(name, str) and atom.lacks(shells) and (found := from_exchange(name, symbol)):
+            copy = found.shells.get(symbol)
+            if copy and not atom.lacks(copy):
+                labels = (
+                    label for label in (symbol, f"GHOST-{symbol}") if bases.get(label) == name
+                )
+                mended |= dict.fromkeys(labels, Loaded(copy, name))
+    return mended
 
 
 def _gth_table(basis: Any, xc: Any) -> str:
