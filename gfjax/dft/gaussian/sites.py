@@ -19,6 +19,7 @@ from gfjax.geometry.molecule import BOHR
 _BONDED = 1.2  # times the sum of the covalent radii
 _SHELL_BIAS = 1.0  # Ha; enough to overturn an occupation
 _FRAGMENT_BIAS = 0.25  # Ha; enough to move only electrons that have a choice
+_OVERFILLED = 0.25  # electrons; LDA puts more in a d or f shell than the minima have
 _LOW_SPIN = 0.15  # how often a shell pairs more electrons than Hund's rule does
 
 
@@ -29,6 +30,10 @@ class Site(NamedTuple):
     orbitals: Float[np.ndarray, "basis m"]  # along the axes of the field of the other atoms
     electrons: float
     is_free: bool  # a metal's d or f shell, or the shell of an atom with no bond
+
+    @property
+    def is_metal(self) -> bool:
+        return self.orbitals.shape[1] > 3
 
 
 class Pattern(NamedTuple):
@@ -47,7 +52,7 @@ class Pattern(NamedTuple):
         blocks, size = self.occupied.shape
         count = int(self.occupied.sum()) * 2 // blocks
         pairs = (min(count, 2 * size - count) - abs(self.moment)) / 2 if blocks == 2 else 0
-        return abs(count - self.site.electrons) + pairs * (1.5 if size > 3 else 3)
+        return (abs(count - self.site.electrons) + 3 * pairs) / (2 if self.site.is_metal else 1)
 
     @property
     def label(self) -> str:
@@ -57,9 +62,12 @@ class Pattern(NamedTuple):
         return f"{self.site.name} {''.join(signs[up][down] for up, down in pairs)}"
 
     @property
+    def shifts(self) -> Float[np.ndarray, "spin m"]:
+        return _SHELL_BIAS * (1 - 2 * self.occupied)
+
+    @property
     def potential(self) -> Matrices:
-        c = self.site.orbitals
-        return c * (_SHELL_BIAS * (1 - 2 * self.occupied))[:, None] @ c.T
+        return self.site.orbitals * self.shifts[:, None] @ self.site.orbitals.T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +123,8 @@ def find_sites(model: RoughModel, atoms: list[Atom], ensemble: Ensemble) -> Site
         chosen, start = _valence_shell(atom, is_metal(mol, index)), edges[-1]
         c = minimal[:, edges[chosen] : edges[chosen + 1]]
         c = c @ np.linalg.eigh(c.T @ (fock - filling / 2) @ c)[1]
-        sites.append(Site(f"{symbol}{index + 1}", c, float(np.sum(c * (filling @ c))), bool(free)))
+        electrons = float(np.sum(c * (filling @ c))) - _OVERFILLED * is_metal(mol, index)
+        sites.append(Site(f"{symbol}{index + 1}", c, electrons, bool(free)))
     return Sites(sites, bonds & ~metals & ~metals[:, None])
 
 
@@ -128,7 +137,7 @@ def _valence_shell(atom: Atom, is_metal: bool) -> int:
 def random_pattern(site: Site, blocks: int, random: np.random.Generator) -> Pattern:
     """About the site's own number of electrons, mostly by Hund's rule, in random orbitals."""
     size = site.orbitals.shape[1]
-    spread = 0.75 if size > 3 else 0.5  # a metal's d or f count depends much on the functional
+    spread = 1.0 if site.is_metal else 0.5  # a d or f count depends much on the functional
     electrons = site.electrons + random.uniform(-spread, spread)
     ranks = random.permutation(size)
     if blocks == 1:

@@ -18,7 +18,8 @@ Start = tuple[str, Preconditioner]
 
 _COOLING = np.geomspace(0.1, 0.005, 10)  # Ha
 _FRONTIER = 4  # orbitals on each side of the gap
-_DRAWS = 30  # of patterns, among which one is chosen by how well it fits the charge and spin
+_ALIKE = 2e-3  # Ha; the coarse grid splits equal levels by less
+_DRAWS = 40  # of patterns, among which one is chosen by how well it fits the charge and spin
 
 
 class Explorer:
@@ -31,13 +32,13 @@ class Explorer:
         settled = model.settled(self.atomic, TEMPERATURES)
         self.settled = Ensemble(*(part.mean(axis=0, keepdims=True) for part in settled))
         self.sites = find_sites(model, atoms, self.settled)
-        self.seen: set[str] = set()
+        self.seen: list[np.ndarray] = []
 
     def starts(self) -> Iterator[Start]:
-        """Polarised atoms, with a guess of another kind after every two."""
+        """Polarised atoms, with a guess of another kind after every three."""
         others = self._guesses()
         for turn in itertools.count(1):
-            yield (next(others, None) if turn % 3 == 0 else None) or self._polarised()
+            yield (next(others, None) if turn % 4 == 0 else None) or self._polarised()
 
     def hops(self, u: Blocks) -> Iterator[Start]:
         """Changes to one or two open shells, and to the frontier orbitals, in turn."""
@@ -63,7 +64,7 @@ class Explorer:
         sites = self.sites.sites
         chosen = [site for site in sites if site.is_free]
         bonded = [site for site in sites if not site.is_free and site.orbitals.shape[1] > 1]
-        if len(bonded) <= 4 and self.random.random() < (0.25 if chosen else 0.5):
+        if len(bonded) <= 4 and self.random.random() < (0.25 if chosen else 0.75):
             chosen += bonded
         label, potential = self.sites.fragment_potential(self.random, self.blocks)
         if chosen:
@@ -75,31 +76,45 @@ class Explorer:
 
     def _fitting(self, sites: list[Site], electrons: float, spin: float) -> list[Pattern]:
         """A pattern not yet tried, the more likely the nearer it is to these totals."""
+        spare = sum(site.is_metal for site in sites)  # each one's s shell can make up a difference
 
         def misfit(patterns: list[Pattern]) -> float:
             held = sum(p.occupied.sum() for p in patterns) * 2 / self.blocks
-            totals = abs(held - electrons) / 2 + abs(sum(p.moment for p in patterns) - spin)
-            return totals + sum(p.strain for p in patterns) + 100 * (key(patterns) in self.seen)
-
-        def key(patterns: list[Pattern]) -> str:
-            return " ".join(pattern.label for pattern in patterns)
+            errors = np.abs([held - electrons, sum(p.moment for p in patterns) - spin])
+            totals = np.maximum(errors - spare, 0) @ [0.5, 1]
+            return totals + sum(p.strain for p in patterns) - self.random.gumbel() / 2
 
         draws = [
-            [random_pattern(s, self.blocks, self.random) for s in sites] for _ in range(_DRAWS)
+            [random_pattern(site, self.blocks, self.random) for site in sites]
+            for _ in range(_DRAWS)
         ]
-        best = min(draws, key=lambda patterns: misfit(patterns) - self.random.gumbel() / 2)
-        self.seen.add(key(best))
-        return best
+        return next(filter(self._is_new, sorted(draws, key=misfit)), draws[0])
+
+    def _is_new(self, patterns: list[Pattern]) -> bool:
+        """Remember them by a spectrum that their copies by symmetry or a spin flip share."""
+        c = np.hstack([pattern.site.orbitals for pattern in patterns])
+        shifts = np.hstack([pattern.shifts for pattern in patterns])
+        levels = np.linalg.eigvalsh(
+            c.T @ self.settled.order @ c + shifts[:, None] * np.eye(len(c.T))
+        )
+        alike = (old for old in self.seen if old.shape == levels.shape)
+        if any(np.allclose(old, new, 0, _ALIKE) for old in alike for new in (levels, levels[::-1])):
+            return False
+        self.seen.append(levels)
+        return True
 
     def _repatterned(self, state: Ensemble, free: list[Site]) -> Start:
         count = self.random.integers(1, min(len(free), 2) + 1)
-        sites, held = [], []
+        present = []
         for index in sorted(self.random.choice(len(free), count, replace=False)):
             c = free[index].orbitals
-            held.append(np.einsum("mi,smn,ni->s", c, state.filling, c, optimize=True))
-            sites.append(free[index]._replace(electrons=2 * held[-1].mean()))
-        total = np.sum(held, axis=0)
-        patterns = self._fitting(sites, 2 * total.mean(), total[0] - total[-1])
+            held = np.sum(c * (state.filling @ c), axis=1)
+            site = free[index]._replace(electrons=2 * held.sum() / self.blocks)
+            ranks = np.argsort(np.argsort(-held))
+            present.append(Pattern(site, ranks < held.sum(axis=1, keepdims=True).round()))
+        self._is_new(present)  # so that the hop goes elsewhere
+        sites, spin = [p.site for p in present], sum(p.moment for p in present)
+        patterns = self._fitting(sites, sum(site.electrons for site in sites), spin)
         label = "hop to " + ", ".join(pattern.label for pattern in patterns)
         return label, self._start(state.order + sum(pattern.potential for pattern in patterns))
 

@@ -8,11 +8,15 @@ import pytest
 from pyscf import dft, gto, scf
 
 import gfjax
-from gfjax.batch.padding import shapes, structure
 
 
 def mole(atom, basis="sto-3g", **settings):
     return gto.M(atom=atom, basis=basis, verbose=0, **settings)
+
+
+def form(problem):
+    leaves, tree = jax.tree.flatten(problem)
+    return tree, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
 def first(count, starts):
@@ -35,7 +39,7 @@ def test_starts_are_orthonormal_and_need_no_new_program(name):
     problem, random = gfjax.from_pyscf(AWKWARD[name]()), np.random.default_rng(0)
     u = np.asarray(problem.initial_orbitals)
     for label, start in first(6, problem.starts(random)) + first(4, problem.hops(u, random)):
-        assert label and structure(start) == structure(problem) and shapes(start) == shapes(problem)
+        assert label and form(start) == form(problem)
         v = np.asarray(start.initial_orbitals)
         np.testing.assert_allclose(v.mT @ v, u.mT @ u, atol=1e-12)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(start.preconditioner))
@@ -44,8 +48,9 @@ def test_starts_are_orthonormal_and_need_no_new_program(name):
 def test_atoms_far_apart_start_with_antiparallel_spins_in_each_orientation():
     problem = gfjax.from_pyscf(scf.UHF(mole("N 0 0 0; O 1 1 1.5", spin=1)))
     starts = dict(first(8, problem.starts(np.random.default_rng(0))))
-    assert {f"N1 ↑↑↑, O2 {oxygen}" for oxygen in ("2↓↓", "↓2↓", "↓↓2")} <= set(starts)
-    state = problem.analyse(starts["N1 ↑↑↑, O2 ↓2↓"].initial_orbitals)
+    along, *across = (f"N1 ↑↑↑, O2 {oxygen}" in starts for oxygen in ("2↓↓", "↓2↓", "↓↓2"))
+    assert along and sum(across) == 1  # the two across the bond are copies by symmetry
+    state = problem.analyse(starts["N1 ↑↑↑, O2 2↓↓"].initial_orbitals)
     np.testing.assert_allclose(state["spin_populations"], [3, -2], atol=0.1)
 
 
