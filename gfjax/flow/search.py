@@ -100,6 +100,7 @@ def explore(
     budget = None if budget is None else count(budget, "budget", 1)
     minima: list[Minimum] = []
     work: list[int] = []
+    unfinished: list[Solution] = []
     limit, starts = max_steps, _starts(problem, minima, count(seed, "seed", 0))
     for number, (label, start) in enumerate(itertools.islice(starts, budget or _MOST)):
         solution = solve_start(number, start, limit).replace(start=label, hits=1)
@@ -109,6 +110,8 @@ def explore(
             outcome = _file(problem, minima, Minimum(solution, number))
             if number == 0:  # no one start may use up the budget
                 limit = min(max_steps, 400 + 5 * int(solution.steps))
+        elif np.isfinite(solution.energy):
+            unfinished.append(solution)
         if progress:
             line = f"{number + 1:4d} {float(solution.energy):20.10f} {work[-1]:6d}  {outcome:<13}"
             print(line, label, file=sys.stderr, flush=True)
@@ -117,7 +120,19 @@ def explore(
     if not minima:
         message = f"None of the {len(work)} starts converged. The last: {solution.status.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif lower := [run for run in unfinished if _is_below(run, minima[0].solution)]:
+        run = min(lower, key=lambda run: float(run.energy))
+        message = (
+            f"The start from {run.start} did not converge ({run.status}), but it came "
+            f"{minima[0].solution.energy - run.energy:.1e} below the lowest minimum found, so "
+            "there is a lower one. Raise max_steps or the budget, or try another seed."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return minima
+
+
+def _is_below(a: Solution, b: Solution) -> bool:
+    return float(a.energy) < float(b.energy) - _noise(b)
 
 
 def _file(problem: Problem, minima: list[Minimum], new: Minimum) -> str:
@@ -127,7 +142,7 @@ def _file(problem: Problem, minima: list[Minimum], new: Minimum) -> str:
         minima.append(new)
     else:
         hits = (copy.solution.hits or 1) + 1
-        if float(new.solution.energy) < float(copy.solution.energy) - _noise(copy.solution):
+        if _is_below(new.solution, copy.solution):
             copy.solution, copy.number = new.solution, new.number
         copy.solution = copy.solution.replace(hits=hits)
     minima.sort(key=lambda minimum: float(minimum.solution.energy))

@@ -42,6 +42,11 @@ def test_a_search_that_converges_nowhere_says_so():
         jax.jit(gfjax.search)(problem)
 
 
+def test_an_unconverged_start_below_every_minimum_is_not_passed_over_in_silence():
+    with pytest.warns(gfjax.ConvergenceWarning, match="there is a lower one"):
+        assert outline(gfjax.search(wells(), max_steps=1, budget=6)) == [(-1, "the first guess", 1)]
+
+
 def test_a_killed_search_resumes(tmp_path, monkeypatch):
     run, calls = searching.run_in_folder, []
 

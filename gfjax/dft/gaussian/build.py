@@ -47,9 +47,8 @@ def build(
     molecule: Molecule,
     *,
     orthonormalizer: Float[np.ndarray, "functions basis"] | None = None,
-    near: GaussianProblem | None = None,
 ) -> GaussianProblem:
-    """`mf` is left as it was. A problem `near` this one lends its start and preconditioner."""
+    """`mf` is left as it was."""
     mol, unrestricted = mf.mol, isinstance(mf, scf.uhf.UHF)
     counts = [int(n) for n in mf.nelec] if unrestricted else [mol.nelectron // 2]
     auxmol = fitting_mole(mf)
@@ -69,13 +68,9 @@ def build(
         core, terms = core.mean(axis=0), (*terms, SpinPotential(adopt((core[0] - core[1]) / 2)))
     kinetic = mol.intor_symmetric("int1e_kin")
     repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
-    if near is None:
-        model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts)
-        preconditioner = first_guess(mf, model, _moments(mol, molecule))
-        blocks = np.asarray(preconditioner.occupied)
-        initial_orbitals = adopt(blocks if unrestricted else blocks[0])
-    else:
-        initial_orbitals, preconditioner = near.initial_orbitals, near.preconditioner
+    model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts)
+    preconditioner = first_guess(mf, model, _moments(mol, molecule))
+    blocks = np.asarray(preconditioner.occupied)
 
     settings = _settings(mf, auxmol, molecule, functional)
     settings |= describe_hamiltonian(mf, given_core, nuclear_repulsion)
@@ -84,7 +79,7 @@ def build(
     if is_custom(mf):  # a user's function may read variables that change later
         held |= {"get_hcore": given_core, "energy_nuc": nuclear_repulsion}
     return GaussianProblem(
-        initial_orbitals=initial_orbitals,
+        initial_orbitals=adopt(blocks if unrestricted else blocks[0]),
         occupation=adopt(np.array(1.0 if unrestricted else 2.0)),
         orthonormalizer=adopt(x),
         kinetic=adopt(x.T @ kinetic @ x),
