@@ -125,6 +125,8 @@ class Functional(eqx.Module):
         self.is_hybrid = "exact_exchange" in added or expansion.exact_exchange != 0
         self.description = self._described(added, custom.name if custom else str(expansion))
         self.pyscf_name = name.lower() if name and not added else None
+        if self.pyscf_name == "hf" and self.vv10:
+            self.pyscf_name = "hf,"  # which asks for a Kohn-Sham object, with its grids
         if self.dispersion is None and disp is None and re.search(r"_D3?'", str(self.parts)):
             warnings.warn(
                 f"The functional {xc!r} was fitted together with a dispersion correction, which "

@@ -102,6 +102,7 @@ def expand(name: str, omega: float | None = None) -> Expansion:
         for part, share in MIXTURES.get(key, {key: 1.0}).items():
             totals[part] += weight * share
     order = [*PARTS, *sorted(totals.keys() - PARTS.keys())]
+    order.sort(key=lambda part: "_C_" in part)  # exchange first
     weights = {part: totals[part] for part in order if totals[part]}
     expansion = _with_exact_exchange(name, base, weights)
     if not all(map(math.isfinite, expansion.terms.values())):
