@@ -16,6 +16,10 @@ from gfjax.dft.xc.exchange import attenuation, enhanced, fermi_wavenumber, pbe_f
 Series = dict[int, tuple[float, ...]]  # for each power of w, the coefficients of the powers of u
 
 
+def _mean(values: list[Field]) -> Field:
+    return sum(values[1:], values[0]) / len(values)
+
+
 def _u(gamma: float, x2: Field) -> Field:
     return 1 - 1 / (1 + gamma * x2)
 
@@ -47,10 +51,10 @@ class RangeSeparatedB97:
 
     def __call__(self, density: Density, omega: float) -> Field:
         def series(terms: Series, gamma: float, *channels: Density) -> Field:
-            u = _u(gamma, sum(d.x2 for d in channels) / len(channels))
+            u = _u(gamma, _mean([d.x2 for d in channels]))
             total = polynomial(terms[0], u)
             if len(terms) > 1:
-                w = _w(sum(UNIFORM_T / d.t for d in channels) / len(channels))
+                w = _w(_mean([UNIFORM_T / d.t for d in channels]))
                 total += sum(w**k * polynomial(c, u) for k, c in terms.items() if k)
             return total
 

@@ -155,23 +155,28 @@ def plain_gga(up, down, uu, ud, dd):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("xc", ["pbe + b3lyp + lda_c_pz", plain_gga], ids=["named", "custom"])
 def test_three_derivatives_are_finite_at_the_edges(xc, dtype, spins):
-    functional = cast(resolve_functional(xc), dtype)
-    u = edge_points()[:spins].astype(dtype)
+    check_finite(xc, edge_points()[:spins].astype(dtype), order=3)
+
+
+def check_finite(xc, u, order):
+    functional = cast(resolve_functional(xc), u.dtype)
 
     def total(u):
         energy = energy_density(functional, u)
         return energy.sum(), energy
 
-    def second(u):
-        return jax.jvp(jax.grad(total, has_aux=True), (u,), (jnp.ones_like(u),))
+    def along_ones(function):
+        return lambda u: jax.jvp(function, (u,), (jnp.ones_like(u),))
 
+    derivatives = jax.grad(total, has_aux=True)
+    for _ in range(order - 1):
+        derivatives = along_ones(derivatives)
     # Stepping through a flat trace is several times quicker than compiling it.
     with jax.disable_jit():
-        third = jax.make_jaxpr(lambda u: jax.jvp(second, (u,), (jnp.ones_like(u),)))(u)
-    results = jax.core.eval_jaxpr(third.jaxpr, third.consts, u)
+        trace = jax.make_jaxpr(derivatives)(u)
     is_padding = (u == 0).all(axis=(0, 1))
-    for result in map(np.asarray, results):
-        assert result.dtype == dtype
+    for result in map(np.asarray, jax.core.eval_jaxpr(trace.jaxpr, trace.consts, u)):
+        assert result.dtype == u.dtype
         assert np.isfinite(result).all()
         assert (result[..., is_padding] == 0).all()
 
@@ -219,19 +224,4 @@ MODERN = "r2scan + tpss + m06-2x + wb97m-v + gga_c_p86"
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("xc", [MODERN, plain_meta_gga], ids=["named", "custom"])
 def test_meta_ggas_have_finite_hessian_products_at_the_edges(xc, dtype, spins):
-    functional = cast(resolve_functional(xc), dtype)
-    u = edge_points_with_tau()[:spins].astype(dtype)
-
-    def total(u):
-        energy = energy_density(functional, u)
-        return energy.sum(), energy
-
-    with jax.disable_jit():
-        second = jax.make_jaxpr(
-            lambda u: jax.jvp(jax.grad(total, has_aux=True), (u,), (jnp.ones_like(u),))
-        )(u)
-    is_padding = (u == 0).all(axis=(0, 1))
-    for result in map(np.asarray, jax.core.eval_jaxpr(second.jaxpr, second.consts, u)):
-        assert result.dtype == dtype
-        assert np.isfinite(result).all()
-        assert (result[..., is_padding] == 0).all()
+    check_finite(xc, edge_points_with_tau()[:spins].astype(dtype), order=2)
