@@ -16,11 +16,14 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _CPU_OPTIONS: dict[str, Any] = {
-    # YNNPACK's kernels keep independent small products from running on different cores.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # YNNPACK's matrix products are faster than Eigen's, and its sums slower than XLA's own.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     # The older emitters give code as fast, in two thirds of the time.
     "xla_cpu_use_fusion_emitters": False,
 }
+# XLA would hand half of an operation that takes microseconds to another core, and wait for it.
+_ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _same_code: dict[str | None, str | None] = {}
 
 
@@ -42,9 +45,9 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
     nested = eqx.filter_jit(versioned)
 
     @functools.cache
-    def outermost() -> Callable[..., T]:
+    def outermost(one_core: bool) -> Callable[..., T]:
         donated = "all-except-first" if donate else "none"
-        return eqx.filter_jit(versioned, donate=donated, compiler_options=cpu_options())  # type: ignore[call-overload]
+        return eqx.filter_jit(versioned, donate=donated, compiler_options=cpu_options(one_core))  # type: ignore[call-overload]
 
     def call(program: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         code, before = users_code((args, kwargs)), traces
@@ -59,12 +62,12 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         is_staged = any(map(_is_staged, jax.tree.leaves((_probe(), args, kwargs))))
         if not (is_staged or kwargs or users_code(args)) and (
-            stored := stored_program(function, args, donate, cpu_options)
+            stored := stored_program(function, args, donate, lambda: cpu_options(_is_small(args)))
         ):
             return stored()
-        return call(nested if is_staged else outermost(), args, kwargs)
+        return call(nested if is_staged else outermost(_is_small(args)), args, kwargs)
 
-    wrapped.lower = lambda *args: call(outermost().lower, args, {})  # type: ignore[attr-defined]
+    wrapped.lower = lambda *args: call(outermost(_is_small(args)).lower, args, {})  # type: ignore[attr-defined]
     return wrapped
 
 
@@ -81,6 +84,15 @@ def is_tracing(tree: Any = None) -> bool:
     return is_traced((_probe(), tree))
 
 
+def _is_small(tree: Any) -> bool:
+    """Whether some module in it `has_small_operations`."""
+
+    def says_so(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and getattr(node, "has_small_operations", False)
+
+    return any(map(says_so, jax.tree.leaves(tree, is_leaf=says_so)))
+
+
 def _probe() -> jax.Array:
     """A tracer under an outer jit, whatever the arguments."""
     return jax.device_put(np.zeros(()))
@@ -94,17 +106,18 @@ def _is_staged(leaf: Any) -> bool:
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
+def cpu_options(one_core: bool = False) -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
     probe = jax.jit(lambda: ()).lower()
+    options = _CPU_OPTIONS | (_ONE_CORE if one_core else {})
 
     def is_known(name: str) -> bool:
         try:
-            probe.compile({name: _CPU_OPTIONS[name]})
+            probe.compile({name: options[name]})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _CPU_OPTIONS.items() if is_known(name)}
+    return {name: value for name, value in options.items() if is_known(name)}
