@@ -1,10 +1,11 @@
-"""Train a step-size policy."""
+"""Train a step policy, a mapping or a whole scheme."""
 
 import argparse
 import contextlib
 import dataclasses
 import itertools
 import os
+import pkgutil
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,6 +25,7 @@ from gfjax.runs.schema import (
     one_of,
     whole,
 )
+from gfjax.runs.schemes import SCHEME, make_flow
 
 if TYPE_CHECKING:
     from gfjax.flow.scheme import Flow
@@ -51,6 +53,9 @@ _NAMES = Value("a name or a list of names", lambda x: NAME.test(x) or _list_of(N
 _POLICIES = {
     "network": Part("gfjax:NetworkPolicy", {"width": whole(1, 4096), "initial": POSITIVE}),
     "schedule": Part("gfjax:Schedule", {"dt": _list_of(POSITIVE)}, required=("dt",)),
+    "krylov": Part(
+        "gfjax.flow.krylov:untrained", {"stages": whole(2, 100), "width": whole(1, 4096)}
+    ),
     "learned": Part("gfjax:load_policy", {"path": PATH}),
 }
 TRAIN: Schema = {
@@ -60,6 +65,7 @@ TRAIN: Schema = {
     "direction": one_of(("gradient", "preconditioned")),
     "problem": {key: rule for key, rule in PROBLEM_KEYS.items() if key != "float32"}
     | {"basis": _NAMES, "xc": _NAMES},
+    "scheme": SCHEME,
     "policy": Choice(_POLICIES),
     "training": {
         "loss": one_of(("energy", "gradient")),
@@ -71,6 +77,7 @@ TRAIN: Schema = {
         "learning_rate": POSITIVE,
         "validate_every": whole(1),
         "tol": POSITIVE,
+        "trainable": _NAMES,
         "seed": whole(0, 2**31 - 2),
     },
 }
@@ -126,6 +133,8 @@ def read_training_config(path: str | os.PathLike[str]) -> Table:
     config = read_config(path, TRAIN)
     if "molecules" not in config:
         raise InputError(f'{path}: There are no molecules; add molecules = ["..."] at the top.')
+    if "scheme" in config and (others := sorted({"policy", "direction"} & config.keys())):
+        raise InputError(f"{path}: Both scheme and {others[0]} choose the flow; keep one of them.")
     check_problem(config.setdefault("problem", {}))
     home = Path(os.path.expanduser(path)).parent
     for key in ("molecules", "validation"):
@@ -162,17 +171,22 @@ def problems_of(config: Table, key: str) -> list["Problem"]:
 def _flow(config: Table) -> "Flow":
     import gfjax
 
+    if "scheme" in config:
+        return make_flow({"scheme": config["scheme"]})
     parameters = dict(config.get("policy", {"name": "network"}))
     name, direction = parameters.pop("name"), config.get("direction")
-    if name == "learned":
-        stored = gfjax.load_policy(**parameters)
+    seed, mapping = config.get("training", {}).get("seed", 0), None
+    if name in ("learned", "krylov"):
+        make = pkgutil.resolve_name(_POLICIES[name].maker)
+        stored = make(**parameters, **({"seed": seed} if name == "krylov" else {}))
         if direction is None:
             return stored
-        step = stored.step
+        mapping, step = stored.auxiliary, stored.step
     elif name == "schedule":
         step = gfjax.Schedule(**parameters)
     else:
         defaults = {"initial": 1.0} if direction == "preconditioned" else {}
-        seed = config.get("training", {}).get("seed", 0)
         step = gfjax.NetworkPolicy(**(defaults | parameters), seed=seed)
-    return gfjax.Flow(None, step, gfjax.Preconditioned() if direction == "preconditioned" else None)
+    return gfjax.Flow(
+        mapping, step, gfjax.Preconditioned() if direction == "preconditioned" else None
+    )

@@ -4,7 +4,7 @@ The stages are those of the damped first-order Runge-Kutta-Chebyshev method (van
 Sommeijer, Z. Angew. Math. Mech. 60, 479, 1980). docs/method.md derives the auxiliary point.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,6 +42,7 @@ class Chebyshev(Mapping):
 
     stages: int = eqx.field(static=True)
     damping: Scalar
+    positive_fields: ClassVar[tuple[str, ...]] = ("damping",)
 
     def __init__(self, stages: int = 8, damping: Number = 1.0) -> None:
         self.stages = count(stages, "stages", 1, 1000)
@@ -72,6 +73,7 @@ class AdaptiveChebyshev(Mapping):
     reach: Scalar  # λ dt over s², at most
     margin: Scalar  # on the estimate, which comes from below
     most: int = eqx.field(static=True)  # stages
+    positive_fields: ClassVar[tuple[str, ...]] = ("reach", "margin")
 
     def __init__(self, reach: Number = 0.8, margin: Number = 1.15, most: int = 128) -> None:
         self.reach, self.margin = positive(reach, "reach"), positive(margin, "margin")
@@ -102,6 +104,7 @@ class Secant(StepPolicy):
     initial: Scalar
     growth: Scalar  # the most, from one step to the next
     theta: Scalar
+    positive_fields: ClassVar[tuple[str, ...]] = ("factor", "initial", "growth", "theta")
 
     def __init__(
         self, factor: Number = 1.8, initial: Number = 1.0, growth: Number = 4.0, theta: Number = 2.0

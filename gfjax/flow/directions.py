@@ -1,7 +1,7 @@
 """Directions: what stands in for the gradient in A."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -107,6 +107,7 @@ class LBFGS(Direction):
 
     memory: int = eqx.field(static=True)
     radius: Scalar
+    positive_fields: ClassVar[tuple[str, ...]] = ("radius",)
 
     def __init__(self, memory: int = 12, radius: Number = 0.8) -> None:
         self.memory = count(memory, "memory", least=1)

@@ -1,7 +1,7 @@
 """What a flow and its parts have in common."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,8 @@ from gfjax._support.trees import is_traced
 
 class Part(eqx.Module):
     """A pytree that prints its numbers."""
+
+    positive_fields: ClassVar[tuple[str, ...]] = ()  # training moves their logarithms
 
     def __repr__(self) -> str:
         fields = (f"{f.name}={_shown(getattr(self, f.name))}" for f in dataclasses.fields(self))

@@ -106,6 +106,7 @@ class Fixed(StepPolicy):
     """
 
     dt: Scalar
+    positive_fields: ClassVar[tuple[str, ...]] = ("dt",)
 
     def __init__(self, dt: Number) -> None:
         self.dt = positive(dt, "dt")
@@ -132,6 +133,7 @@ class Zeta(StepPolicy):
     eta: Scalar
     theta: Scalar
     needs_curvature: ClassVar[bool] = True
+    positive_fields: ClassVar[tuple[str, ...]] = ("initial", "eta", "theta")
 
     def __init__(self, initial: Number = 0.1, eta: Number = 1e-4, theta: Number = 0.8) -> None:
         self.initial = positive(initial, "initial")
@@ -169,6 +171,7 @@ class BarzilaiBorwein(StepPolicy):
     threshold: Scalar
     variant: str = eqx.field(static=True)
     window: int = eqx.field(static=True)
+    positive_fields: ClassVar[tuple[str, ...]] = ("initial", "theta")
 
     def __init__(
         self,
@@ -219,6 +222,7 @@ class Backtracking(StepPolicy):
     policy: StepPolicy
     eta: Scalar
     window: int = eqx.field(static=True)
+    positive_fields: ClassVar[tuple[str, ...]] = ("eta",)
 
     def __init__(self, policy: StepPolicy, eta: Number = 1e-4, window: int = 1) -> None:
         if not isinstance(policy, StepPolicy):

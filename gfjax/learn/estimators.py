@@ -25,6 +25,7 @@ from gfjax.flow.state import History, State
 from gfjax.flow.stopping import energy_noise, is_running, meets
 from gfjax.flow.unroll import take_steps
 from gfjax.learn.quadratic import SPECTRUM_BINS, QuadraticModel
+from gfjax.learn.weights import with_weights
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -67,7 +68,7 @@ class Member(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    gradient: Any  # of (policy, critic)
+    gradient: Any  # of (weights, critic)
     states: State
     change: Scalar  # of the loss in one step, on average
 
@@ -76,23 +77,25 @@ def goes_further(state: State, tol: float) -> Bool[Array, "*batch"]:
     return is_running(state) & ~meets(state.gradient_norm, tol)
 
 
-def by_derivative(flow: Flow, members: Member, loss: Loss, horizon: int, tol: float) -> Estimate:
+def by_derivative(
+    flow: Flow, weights: Flow, members: Member, loss: Loss, horizon: int, tol: float
+) -> Estimate:
     """Reverse mode through the steps. Late iterates count most, so that a long step can pay off."""
-    weights = jnp.arange(1, horizon + 1.0) ** 4
+    emphasis = jnp.arange(1, horizon + 1.0) ** 4
 
-    def objective(policy: Any, member: Member) -> tuple[Scalar, tuple[State, Scalar]]:
+    def objective(weights: Flow, member: Member) -> tuple[Scalar, tuple[State, Scalar]]:
         start = member.state
-        own = eqx.tree_at(lambda f: f.step, flow, policy)
+        own = with_weights(flow, weights)
         state, (records, _) = take_steps(member.problem, own, start, horizon, tol)
         losses = jax.vmap(lambda record: loss(member.iterate(record)))(records)
         # Past the tolerance there is nothing to learn, and soon only noise.
         last = jnp.sum(jnp.cumprod(~meets(records.gradient_norm[:-1], tol)))
         losses = losses[jnp.minimum(jnp.arange(horizon), last)]
         change = (losses[-1] - loss(member.iterate(start.row))) / (last + 1)
-        return losses @ weights / jnp.sum(weights), (state, change)
+        return losses @ emphasis / jnp.sum(emphasis), (state, change)
 
     differentiate = eqx.filter_grad(objective, has_aux=True)
-    gradients, (states, changes) = eqx.filter_vmap(lambda m: differentiate(flow.step, m))(members)
+    gradients, (states, changes) = eqx.filter_vmap(lambda m: differentiate(weights, m))(members)
     # The dynamics are chaotic, so a few runs have huge gradients: cut each to the median length.
     squares = (jnp.sum(x.reshape(len(x), -1) ** 2, axis=1) for x in jax.tree.leaves(gradients))
     lengths = jnp.nan_to_num(jnp.sqrt(sum(squares)), nan=jnp.inf, posinf=jnp.inf)
@@ -119,6 +122,7 @@ class _Trial(NamedTuple):
 
 def by_sampling(
     flow: Flow,
+    weights: Flow,
     members: Member,
     loss: Loss,
     horizon: int,
@@ -131,8 +135,7 @@ def by_sampling(
 
     A choice has no derivative, and this also feels the cost of a step that the safeguard refuses.
     """
-    policy = flow.step
-    assert isinstance(policy, NetworkPolicy)
+    flow = with_weights(flow, weights)
     noise = jax.random.gumbel(key, (len(members.lowest), horizon + 1, CANDIDATES), jnp.float32)
     states, trials = eqx.filter_vmap(lambda m, z: _try_out(flow, m, loss, tol, z))(members, noise)
     running, chose = trials.running[:, :-1], (trials.chose & trials.running)[:, :-1]
@@ -143,7 +146,8 @@ def by_sampling(
     def mean(x: Array, where: Array) -> Scalar:
         return jnp.sum(jnp.where(where, x, 0)) / jnp.maximum(jnp.sum(where), 1)
 
-    def surrogate(networks: tuple[NetworkPolicy, list[Layer]]) -> Scalar:
+    def surrogate(networks: tuple[Flow, list[Layer]]) -> Scalar:
+        policy: Any = with_weights(flow, networks[0]).step
         values = 2 * apply_layers(networks[1], seen)[..., 0]
         foreseen = jax.lax.stop_gradient(values)
         surprise = trials.fall[:, :-1] + _DISCOUNT * foreseen[:, 1:] - foreseen[:, :-1]
@@ -151,13 +155,13 @@ def by_sampling(
         misfit = mean((values[:, :-1] - foreseen[:, :-1] - advantage) ** 2, running)
         advantage -= mean(advantage, chose)
         advantage /= jnp.sqrt(mean(advantage**2, chose)) + 1e-12
-        scores, _ = jax.vmap(jax.vmap(networks[0].judge))(trials.features, trials.candidates)
+        scores, _ = jax.vmap(jax.vmap(policy.judge))(trials.features, trials.candidates)
         logs = jax.nn.log_softmax(scores)[:, :-1]
         taken = jnp.take_along_axis(logs, trials.choice[:, :-1, None], axis=-1)[..., 0]
         entropy = -jnp.sum(jnp.exp(logs) * logs, axis=-1)
         return misfit - mean(taken * advantage + _ENTROPY * remaining * entropy, chose)
 
-    gradient = eqx.filter_grad(surrogate)((policy, critic))
+    gradient = eqx.filter_grad(surrogate)((weights, critic))
     return Estimate(gradient, states, -mean(trials.fall[:, :-1], running))
 
 

@@ -1,4 +1,4 @@
-"""`train`: fit a step policy to a set of problems."""
+"""`train`: fit the numbers of a flow to a set of problems."""
 
 import dataclasses
 import hashlib
@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from gfjax._support.errors import ConvergenceWarning, InputError
+from gfjax._support.fingerprint import fingerprint, users_code
 from gfjax._support.parameters import count, positive
 from gfjax.batch.stacks import stack
-from gfjax.flow.learned import LearnedPolicy, NetworkPolicy
+from gfjax.flow.learned import NetworkPolicy
 from gfjax.flow.scheme import Flow
 from gfjax.flow.size_classes import padded_alike
 from gfjax.flow.solve import prepared, solve
@@ -31,12 +33,12 @@ from gfjax.learn.updates import (
     learn,
     new_learner,
     validate,
-    with_weights,
 )
+from gfjax.learn.weights import Trainable, picked_names, with_weights
 from gfjax.problem import Problem
 from gfjax.runs import storage
 from gfjax.runs.checkpoint import describe_flow, describe_problem
-from gfjax.runs.policy import restored, save_policy, why_not_storable
+from gfjax.runs.policy import restored, save_policy
 from gfjax.runs.stored_state import STATE, by_name, from_names, named_arrays
 
 _LOSSES = {"energy": log_energy_error, "gradient": log_gradient_norm}
@@ -77,18 +79,61 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    trainable: Trainable = None,
+    optimiser: optax.GradientTransformation | None = None,
 ) -> Training:
-    """Train the learned policy of `flow` with Adam, on `batch` vmapped runs of `problems`.
+    """Train the numbers of a flow on a batch of vmapped runs.
 
     Each update takes every run `horizon` steps further, and a run that has reached `tol` gives way
-    to a new one. `loss` is "energy", "gradient", or a function of an iterate with the fields
-    `energy_error`, `gradient_norm` and `dt`. `method` is "derivative" (through the steps) or
-    "sampling" (of a network's choices, and its default). With `modes`, each problem is replaced by
-    a quadratic model of that size, which is far cheaper. `validation` (default: `problems`) picks
-    the best policy. `output` is a folder for it, the curve, and a checkpoint to `resume` from.
+    to a new one.
+
+    Args:
+        flow: Any flow, with built-in parts or your own.
+        problems: To train on. Without `modes` they are stacked, so must be of one kind.
+        validation: Those that pick the best flow. By default `problems`.
+        loss: "energy", "gradient", or a function of an iterate with the fields `energy_error`,
+            `gradient_norm` and `dt`.
+        method: "derivative" (through the steps) or "sampling" (of a `NetworkPolicy`'s choices,
+            and its default).
+        modes: If given, each problem is replaced by a quadratic model of this size, which is far
+            cheaper.
+        updates: How many.
+        horizon: The steps of each run in an update.
+        batch: The number of runs.
+        learning_rate: Of the default optimiser, Adam. It falls to zero over the second half.
+        validate_every: Updates between validations, each of which saves. By default a twentieth.
+        tol: The gradient norm at which a run ends.
+        seed: Of the problems drawn and the choices sampled.
+        output: A folder for the best flow, the curve and a checkpoint.
+        resume: Whether to go on from that checkpoint.
+        overwrite: Whether to discard it.
+        progress: Whether to print the curve to standard error.
+        trainable: Which numbers move: "all", names such as `["auxiliary.m", "step"]`, or a
+            function of the flow that returns them. By default those of a `LearnedPolicy` if the
+            flow has one, and otherwise all.
+        optimiser: Any Optax optimiser, in place of Adam.
+
+    Returns:
+        An object with `flow`, which did best on validation, and `curve`, the learning curve by
+        column.
+
+    Example:
+        >>> import gfjax, jax.numpy as jnp
+        >>> levels = jnp.arange(4.0)[:, None]
+        >>> problem = gfjax.from_energy(lambda u, _: jnp.sum(levels * u**2), jnp.full((4, 1), 0.5))
+        >>> flow = gfjax.Flow(step=gfjax.Fixed(0.05))
+        >>> trained = gfjax.train(flow, [problem], updates=20, batch=1, learning_rate=0.05)
+        >>> print(trained.flow.step.dt > 0.05)
+        True
     """
+    method = _checked_method(flow, method)
+    picked = picked_names(flow, trainable)
+    if not picked:
+        raise InputError("There is nothing to train; give a flow with real numbers, and pick some.")
+    if method == "sampling" and picked != picked_names(flow, None):
+        raise InputError("Sampling trains only a network's choices; use the method derivative.")
     settings = Settings(
-        _checked_method(flow, method),
+        method,
         _checked_loss(loss),
         count(updates, "updates", 1, 10**6),
         count(horizon, "horizon", 1, LONGEST_RUN),
@@ -96,6 +141,8 @@ def train(
         _positive(learning_rate, "learning_rate"),
         count(seed, "seed", 0, 2**31 - 2),
         _positive(tol, "tol"),
+        picked,
+        _checked_optimiser(optimiser),
     )
     every = -(-updates // 20) if validate_every is None else validate_every
     every = count(every, "validate_every", 1)
@@ -107,6 +154,10 @@ def train(
     identity = vars(settings) | {
         "loss": getattr(settings.loss, "__name__", type(settings.loss).__name__),
         "modes": modes,
+        # Each is None where the first format, which lacks it, had no choice.
+        "trainable": None if picked == picked_names(flow, "step") else list(picked),
+        "optimiser": optimiser and _behaviour(optimiser),
+        "code": fingerprint(code) if (code := users_code(flow)) else None,
         "validate_every": every,
         "flow": describe_flow(flow),
         "problems": _digest([[describe_problem(p) for p in each] for each in sets]),
@@ -185,12 +236,9 @@ def _save(
         return
     arrays = named_arrays(_stored_part(state)) | {"curve": np.array(curve)}
     training_folder.write_checkpoint(folder, identity, arrays)
-    if why_not_storable(flow) is None:
-        row = dict(zip(training_folder.COLUMNS, curve[_best_row(curve)], strict=True))
-        notes = {key: value for key, value in identity.items() if key != "flow"} | row
-        save_policy(folder / training_folder.POLICY, with_weights(flow, state.best), notes)
-    else:
-        (folder / training_folder.POLICY).unlink(missing_ok=True)  # of an overwritten training
+    row = dict(zip(training_folder.COLUMNS, curve[_best_row(curve)], strict=True))
+    notes = {key: value for key, value in identity.items() if key != "flow"} | row
+    save_policy(folder / training_folder.POLICY, with_weights(flow, state.best), notes)
 
 
 def _restored(
@@ -207,8 +255,6 @@ def _restored(
         sets = [[model] * len(each) for each in sets]
     blank = _start(flow, [Examples(stack(each), jnp.zeros(len(each))) for each in sets], settings)
     path = folder / training_folder.CHECKPOINT
-    if (u := arrays.get("learner/states/point/u")) is not None:  # format 1 kept no rounding error
-        arrays.setdefault("learner/states/rounding", np.zeros_like(u))
     state = restored(_stored_part(blank), arrays, training_folder.FORMAT, path)
     states = from_names(blank.learner.states, STATE, state.learner.states)
     state = state._replace(learner=state.learner._replace(states=states))
@@ -226,11 +272,8 @@ def _best_row(curve: list[list[float]]) -> int:
 
 
 def _checked_method(flow: Any, method: str | None) -> str:
-    if not isinstance(flow, Flow) or not isinstance(flow.step, LearnedPolicy):
-        raise InputError(
-            "There is nothing to train; give a Flow whose step is a NetworkPolicy, a Schedule or "
-            "another LearnedPolicy."
-        )
+    if not isinstance(flow, Flow):
+        raise InputError(f"The flow is {flow!r:.60}; give a Flow, such as gf_ex().")
     is_network = type(flow.step) is NetworkPolicy
     if method not in (None, "derivative", "sampling"):
         raise InputError(f"method is {method!r}; use derivative or sampling.")
@@ -238,6 +281,27 @@ def _checked_method(flow: Any, method: str | None) -> str:
         kind = type(flow.step).__name__
         raise InputError(f"A {kind} makes no choices to sample; use the method derivative.")
     return method or ("sampling" if is_network else "derivative")
+
+
+def _checked_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
+    if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise InputError(f"optimiser is {optimiser!r:.60}; give one such as optax.adam(1e-2).")
+    return optimiser
+
+
+def _behaviour(optimiser: optax.GradientTransformation) -> str:
+    """An optimiser is made of closures, so it is known by what it does to a few gradients."""
+    x, path = jnp.array([0.5, -2.0]), []
+    state = optimiser.init(x)
+    for gradient in ([1.0, 30.0], [-0.2, 1e-3], [0.7, -4.0]):
+        try:
+            change, state = optimiser.update(jnp.array(gradient), state, x)
+        except TypeError as error:
+            raise InputError(
+                f"The optimiser needs more than gradients ({error}); give a first-order one."
+            ) from None
+        path += [f"{value:.9g}" for value in np.asarray(change)]
+    return _digest(path)
 
 
 def _checked_loss(loss: Any) -> Loss:

@@ -1,5 +1,6 @@
 """The files of a training: a checkpoint, the best policy and the learning curve."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ def read_checkpoint(folder: Path, identity: Mapping[str, Any]) -> dict[str, np.n
     """The stored arrays, if they are of the same training."""
     path = folder / CHECKPOINT
     header, arrays = storage.read_arrays(path, FORMAT)
+    if header["format_version"] == 1:
+        header, arrays = header | {"code": identity["code"]}, _from_format_1(arrays)
     for key, value in storage.plain(identity).items():
         if header.get(key) != value:
             is_short = isinstance(value, int | float) or key in ("method", "loss")
@@ -30,6 +33,15 @@ def read_checkpoint(folder: Path, identity: Mapping[str, Any]) -> dict[str, np.n
             )
     if "curve" not in arrays or arrays["curve"].shape[1:] != (len(COLUMNS),):
         raise FORMAT.damaged(path, "it lacks the learning curve")
+    return arrays
+
+
+def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its weights were a step policy's alone, and its runs kept no rounding error."""
+    weights = re.compile("^(learner/weights|learner/moments/[mn]u/0|best)/")
+    arrays = {weights.sub(r"\1/step/", name): array for name, array in arrays.items()}
+    if (u := arrays.get("learner/states/point/u")) is not None:
+        arrays["learner/states/rounding"] = np.zeros_like(u)
     return arrays
 
 

@@ -25,6 +25,7 @@ from gfjax.learn.estimators import (
     new_critic,
 )
 from gfjax.learn.quadratic import QuadraticModel
+from gfjax.learn.weights import weights_of, with_weights
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -42,6 +43,8 @@ class Settings:
     learning_rate: float
     seed: int
     tol: float
+    trainable: tuple[str, ...]
+    optimiser: optax.GradientTransformation | None
 
 
 class Examples(NamedTuple):
@@ -57,28 +60,24 @@ class Learner(NamedTuple):
     """All that training needs to go on."""
 
     update: Int[Array, ""]
-    weights: Any  # the policy's floating-point arrays
+    weights: Any  # the flow, with None for what is not trained
     critic: list[Layer]
-    moments: Any  # Adam's
+    moments: Any  # the optimiser's state
     draws: Int[Array, " batch"]  # the number that decides each run's problem
     states: State
 
 
 @jit
 def new_learner(flow: Flow, examples: Examples, settings: Settings) -> Learner:
-    weights = eqx.filter(flow.step, eqx.is_inexact_array)
+    weights = weights_of(flow, settings.trainable)
     critic = new_critic(settings.seed) if settings.method == "sampling" else []
     problem, _ = examples.pick(jnp.array(0), jax.random.key(0))
     # These runs look finished, so the first update replaces them.
     state = unevaluated(problem, flow, problem.initial_orbitals)
     states = jax.tree.map(lambda x: jnp.zeros((settings.batch, *x.shape), x.dtype), state)
-    moments = optax.scale_by_adam().init((weights, critic))
+    moments = (settings.optimiser or optax.scale_by_adam()).init((weights, critic))
     draws = jnp.zeros(settings.batch, jnp.int32)
     return Learner(jnp.zeros((), jnp.int32), weights, critic, moments, draws, states)
-
-
-def with_weights(flow: Flow, weights: Any) -> Flow:
-    return eqx.tree_at(lambda f: f.step, flow, eqx.combine(weights, flow.step))
 
 
 @jit
@@ -100,7 +99,7 @@ def learn(
 def _update(
     flow: Flow, examples: Examples, settings: Settings, learner: Learner
 ) -> tuple[Learner, Scalar]:
-    flow = with_weights(flow, learner.weights)
+    given, flow = flow, with_weights(flow, learner.weights)
     problem_key, choice_key = jax.random.split(jax.random.key(settings.seed))
     goes_on = goes_further(learner.states, settings.tol) & (learner.states.steps < LONGEST_RUN // 3)
     fresh = learner.update * settings.batch + jnp.arange(settings.batch, dtype=jnp.int32)
@@ -113,7 +112,7 @@ def _update(
 
     members = eqx.filter_vmap(member)(draws, goes_on, learner.states)
     remaining = 1 - learner.update / settings.updates
-    unroll = (flow, members, settings.loss, settings.horizon, settings.tol)
+    unroll = (given, learner.weights, members, settings.loss, settings.horizon, settings.tol)
     if settings.method == "sampling":
         key = jax.random.fold_in(choice_key, learner.update)
         estimate = by_sampling(*unroll, learner.critic, key, remaining)
@@ -121,11 +120,13 @@ def _update(
         estimate = by_derivative(*unroll)
 
     gradient = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), estimate.gradient)
-    steps, moments = optax.scale_by_adam().update(gradient, learner.moments)
-    rate = settings.learning_rate * jnp.minimum(1, 2 * remaining)
-    weights, critic = optax.apply_updates(  # type: ignore[misc]
-        (learner.weights, learner.critic), jax.tree.map(lambda x: -rate * x, steps)
-    )
+    current = (learner.weights, learner.critic)
+    optimiser = settings.optimiser or optax.scale_by_adam()
+    steps, moments = optimiser.update(gradient, learner.moments, current)
+    if settings.optimiser is None:
+        rate = settings.learning_rate * jnp.minimum(1, 2 * remaining)
+        steps = jax.tree.map(lambda x: -rate * x, steps)
+    weights, critic = optax.apply_updates(current, steps)  # type: ignore[misc]
     new = Learner(learner.update + 1, weights, critic, moments, draws, estimate.states)
     return new, estimate.change
 

@@ -1,4 +1,4 @@
-"""Learned policies as files: named arrays and a JSON header, with no pickle."""
+"""Trained flows as files: named arrays and a JSON header, with no pickle."""
 
 import os
 from collections.abc import Mapping
@@ -10,14 +10,16 @@ import numpy as np
 
 from gfjax._support.errors import InputError
 from gfjax.flow.directions import Gradient, Preconditioned
-from gfjax.flow.learned import LearnedPolicy, NetworkPolicy, Schedule
+from gfjax.flow.learned import NetworkPolicy, Schedule
 from gfjax.flow.policies import StepPolicy
 from gfjax.flow.scheme import Flow
 from gfjax.runs import storage
+from gfjax.runs.outline import outline_of, rebuilt
 from gfjax.runs.stored_state import filled, named_arrays
 
-# A network's weights mean something only with the features of its format.
-FORMAT = storage.Format("policy", 1)
+# A network's weights mean something only with the features of its format. Format 2 adds the kind
+# "flow", and the other kinds are still written in format 1.
+FORMAT = storage.Format("policy", 2)
 SHIPPED = Path(__file__).with_name("data") / "learned.npz"
 
 _KINDS: dict[str, type] = {"network": NetworkPolicy, "schedule": Schedule}
@@ -27,27 +29,77 @@ _DIRECTIONS: dict[str, type] = {"gradient": Gradient, "preconditioned": Precondi
 def save_policy(
     path: str | os.PathLike[str], flow: Flow, notes: Mapping[str, Any] | None = None
 ) -> None:
-    """Store a flow's `NetworkPolicy` or `Schedule`, with its direction and any JSON `notes`."""
-    if cause := why_not_storable(flow):
-        raise InputError(cause)
-    arrays = named_arrays(flow.step)
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise InputError("The policy holds NaN or infinity; save one with finite weights.")
-    header = {
+    """Store a flow, with built-in parts or your own. The code of your classes is not stored.
+
+    Args:
+        path: A file name ending in .npz.
+        flow: Any flow, such as the result of `train`.
+        notes: JSON values to keep with it.
+
+    Example:
+        >>> import gfjax
+        >>> gfjax.save_policy("flow.npz", gfjax.Flow(gfjax.Extrapolated(0.25)))
+        >>> gfjax.load_policy("flow.npz").auxiliary
+        Extrapolated(m=0.25)
+    """
+    if not isinstance(flow, Flow):
+        raise InputError(f"There is no flow to save in {flow!r:.60}; give a Flow.")
+    header: dict[str, Any] = {
         "kind": _name_of(flow.step, _KINDS),
         "direction": direction_name(flow),
-        "notes": notes or {},
-        "versions": storage.package_versions(),
     }
-    storage.write_arrays(Path(os.path.expanduser(path)), FORMAT, header, arrays)
+    form, arrays = FORMAT._replace(version=1), named_arrays(flow.step)
+    if None in header.values() or flow.auxiliary is not None:
+        form, arrays, header = (
+            FORMAT,
+            named_arrays(flow),
+            {"kind": "flow", "flow": outline_of(flow)},
+        )
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError("The policy holds NaN or infinity; save one with finite weights.")
+    header |= {"notes": notes or {}, "versions": storage.package_versions()}
+    storage.write_arrays(Path(os.path.expanduser(path)), form, header, arrays)
 
 
-def load_policy(path: str | os.PathLike[str] | None = None) -> Flow:
-    """The flow of a stored policy. With no path, the one that ships as `--scheme learned`."""
+def load_policy(path: str | os.PathLike[str] | None = None, *, like: Flow | None = None) -> Flow:
+    """Read a stored flow. Nothing is imported or run, so define your own classes first.
+
+    Args:
+        path: The file. By default, the policy that ships as `--scheme learned`.
+        like: A flow of the same classes and shapes, to take the stored arrays. It is needed if a
+            part holds a function, as an `equinox.nn.MLP` does.
+
+    Returns:
+        The flow.
+
+    Example:
+        >>> import gfjax
+        >>> type(gfjax.load_policy().step).__name__
+        'NetworkPolicy'
+    """
     file = SHIPPED if path is None else Path(os.path.expanduser(path))
     if file.is_dir():
         raise InputError(f"'{file}' is a folder; give the policy file, such as policy.npz in it.")
     header, arrays = storage.read_arrays(file, FORMAT)
+    if header.get("kind") != "flow":
+        flow = _policy_alone(header, arrays, file)
+        header, arrays = {"flow": outline_of(flow)}, named_arrays(flow)
+    if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in arrays.values()):
+        raise FORMAT.damaged(file, "a weight is not a finite number")
+    if like is None:
+        try:
+            blank = restored(rebuilt(header["flow"]), arrays, FORMAT, file)
+            return Flow(blank.auxiliary, blank.step, blank.direction)
+        except InputError as error:
+            raise InputError(f"Cannot load '{file}': {error}") from None
+        except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise FORMAT.damaged(file, f"its outline is malformed: {error!r}") from None
+    if outline_of(like) != header.get("flow"):
+        raise InputError(f"'{file}' holds a flow of other classes or shapes; give one like it.")
+    return restored(like, arrays, FORMAT, file)
+
+
+def _policy_alone(header: dict[str, Any], arrays: dict[str, np.ndarray], file: Path) -> Flow:
     kind, direction = str(header.get("kind")), str(header.get("direction"))
     if kind not in _KINDS or direction not in _DIRECTIONS:
         raise FORMAT.damaged(file, "its kind or direction is unknown")
@@ -65,24 +117,16 @@ def load_step(path: str | None = None) -> StepPolicy:
     return load_policy(path).step
 
 
+def load_mapping(path: str) -> Any:
+    return load_policy(path).auxiliary
+
+
+def load_direction(path: str) -> Any:
+    return load_policy(path).direction
+
+
 def direction_name(flow: Flow) -> str | None:
     return _name_of(flow.direction, _DIRECTIONS)
-
-
-def why_not_storable(flow: Any) -> str | None:
-    if not isinstance(flow, Flow) or not isinstance(flow.step, LearnedPolicy):
-        return "There is no learned policy to save; give a Flow(step=NetworkPolicy()) or the like."
-    if _name_of(flow.step, _KINDS) is None:
-        return (
-            f"A policy file cannot hold your class {type(flow.step).__name__}; store it with "
-            "equinox.tree_serialise_leaves."
-        )
-    if flow.auxiliary is not None or direction_name(flow) is None:
-        return (
-            "A policy file holds no auxiliary mapping and no L-BFGS; save Flow(step=flow.step), "
-            "and add them after loading."
-        )
-    return None
 
 
 def restored(blank: Any, arrays: Mapping[str, np.ndarray], form: storage.Format, path: Path) -> Any:

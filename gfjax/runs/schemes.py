@@ -31,6 +31,7 @@ MAPPINGS = {
     "extrapolated": Part("gfjax:Extrapolated", {"m": NUMBER}),
     "cayley-extrapolated": Part("gfjax:CayleyExtrapolated", {"m": NUMBER}),
     "verlet": Part("gfjax:Verlet", {"inner_tol": POSITIVE}),
+    "learned": Part("gfjax.runs.policy:load_mapping", {"path": PATH}, required=("path",)),
     "chebyshev": Part("gfjax:Chebyshev", {"stages": whole(1, 1000), "damping": POSITIVE}),
     "adaptive-chebyshev": Part(
         "gfjax.flow.chebyshev:AdaptiveChebyshev",
@@ -60,6 +61,7 @@ DIRECTIONS = {
     "gradient": Part("gfjax:Gradient"),
     "preconditioned": Part("gfjax:Preconditioned"),
     "lbfgs": Part("gfjax:LBFGS", {"memory": whole(1, 1000), "radius": POSITIVE}),
+    "learned": Part("gfjax.runs.policy:load_direction", {"path": PATH}, required=("path",)),
 }
 _BACKTRACKING = Value(
     "true, false or a table of eta and window", SWITCH.test, {"eta": _ETA, "window": _WINDOW}
@@ -105,8 +107,10 @@ def scheme_tables(scheme: str) -> Table:
         return SCHEMES[scheme]
     from gfjax.runs.policy import direction_name, load_policy
 
-    direction = direction_name(load_policy(scheme))
-    return {"step": {"name": "learned", "path": scheme}, "direction": {"name": direction}}
+    flow, stored = load_policy(scheme), {"name": "learned", "path": scheme}
+    direction = {"name": name} if (name := direction_name(flow)) else stored
+    mapping = {} if flow.auxiliary is None else {"mapping": stored}
+    return mapping | {"step": stored, "direction": direction}
 
 
 def make_flow(config: Table) -> "Flow":

@@ -37,7 +37,6 @@ def test_the_scheme_falls_at_every_step_and_its_cost_grows_as_the_root_of_the_co
         assert solution.converged and solution.orthogonality < 1e-13
         assert np.all(np.diff(solution.history.energy) < 0)
         costs.append(solution.gradient_evaluations)
-    print(costs)
     assert costs[1] < 20 * costs[0]
 
 

@@ -137,7 +137,7 @@ def test_a_bad_schedule_is_refused(dt):
 
 
 def test_the_shipped_policy_is_cheaper_than_barzilai_borwein():
-    names = ("CH3OH", "HCl", "C2H4", "N2H4", "H2O2", "CH3F", "SiH4", "CO2")
+    names = ("CH3OH", "HCl", "C2H4", "N2H4", "H2O2", "HOCl", "SiH4", "CO2")
     problems = [gfjax.gaussian_problem(name, "6-31g", "hf") for name in names]
     tuned = gfjax.Flow(step=gfjax.BarzilaiBorwein(threshold=0.8, window=3))
     learned, secant = (

@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import gfjax
@@ -29,7 +30,7 @@ def test_derivatives_lead_to_the_minimum_of_a_given_loss_even_if_interrupted(tmp
             weights.append(None)
             raise KeyboardInterrupt
         learner, change = learn(*arguments)
-        weights.append(learner.weights.log_dt)
+        weights.append(learner.weights.step.log_dt)
         return learner, change
 
     monkeypatch.setattr(training, "learn", watched)
@@ -50,10 +51,35 @@ def test_derivatives_lead_to_the_minimum_of_a_given_loss_even_if_interrupted(tmp
     assert eqx.tree_equal(gfjax.load_policy(tmp_path / "policy.npz"), jax.device_put(whole.flow))
 
 
+class Ahead(gfjax.Mapping):
+    m: float
+    unused: float
+
+    def __call__(self, field, dt):
+        return field.u - self.m * dt * field.r
+
+
+def test_a_number_of_an_own_mapping_trains_with_any_optimiser_and_loads(tmp_path):
+    """At dt = 1 a curvature of 3 is removed by 1 - z + m z² = 0, so by m = 2/9."""
+    u = np.array([[1.0], [1e-3]])
+    problem = gfjax.from_energy(lambda u, _: 1.5 * u[1, 0] ** 2, u / np.linalg.norm(u))
+    settings = {"trainable": lambda flow: flow.auxiliary.m, "updates": 60, "horizon": 1, "batch": 1}
+    settings |= {"flow": gfjax.Flow(Ahead(0.3, 7.0), gfjax.Fixed(1.0)), "output": tmp_path}
+    settings |= {"problems": [problem], "optimiser": optax.adam(optax.linear_schedule(5e-3, 0, 60))}
+    trained = gfjax.train(**settings).flow
+    assert abs(trained.auxiliary.m - 2 / 9) < 0.02 and trained.step.dt == 1
+    assert eqx.tree_equal(gfjax.load_policy(tmp_path / "policy.npz"), trained)
+    assert eqx.tree_equal(gfjax.train(**settings, resume=True).flow, trained)
+    with pytest.raises(gfjax.InputError, match="other optimiser"):
+        gfjax.train(**(settings | {"optimiser": optax.sgd(1e-3)}), resume=True)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"flow": gfjax.gf_ex()}, "nothing to train"),
+        ({"trainable": []}, "nothing to train"),
+        ({"trainable": "auxiliary.m"}, "no numbers 'auxiliary.m'"),
+        ({"optimiser": "adam"}, "optax"),
         ({"problems": []}, "at least one"),
         ({"problems": ["water"]}, "gaussian_problem"),
         ({"method": "sampling"}, "no choices"),

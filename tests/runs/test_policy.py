@@ -1,6 +1,7 @@
 import shutil
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -15,6 +16,9 @@ from gfjax.sweeps.plan import plan
 FLOWS = [
     gfjax.Flow(step=gfjax.NetworkPolicy(width=5, initial=0.3, seed=2)),
     gfjax.Flow(step=gfjax.Schedule([0.5, 1.5]), direction=gfjax.Preconditioned()),
+    gfjax.gf_chebyshev(),
+    gfjax.Flow(step=gfjax.Zeta(1.0), direction=gfjax.LBFGS(3)),
+    gfjax.Flow(gfjax.Verlet(), gfjax.Backtracking(gfjax.BarzilaiBorwein(variant="long"), window=4)),
 ]
 
 
@@ -22,6 +26,30 @@ FLOWS = [
 def test_a_policy_comes_back_as_it_was_saved(flow, tmp_path):
     gfjax.save_policy(tmp_path / "p.npz", flow)
     assert eqx.tree_equal(gfjax.load_policy(tmp_path / "p.npz"), flow)
+    assert eqx.tree_equal(make_flow({"scheme": str(tmp_path / "p.npz")}), flow)
+
+
+def test_an_own_class_loads_once_defined_and_one_that_holds_code_needs_a_likeness(tmp_path):
+    class Perceptron(gfjax.StepPolicy):
+        network: eqx.nn.MLP
+
+        def __call__(self, info):
+            return self.network(info.recent.dt)[0]
+
+    first, other = (
+        gfjax.Flow(step=Perceptron(eqx.nn.MLP(10, 1, 4, 1, key=jax.random.key(k)))) for k in (0, 1)
+    )
+    gfjax.save_policy(path := tmp_path / "p.npz", first)
+    assert eqx.tree_equal(gfjax.load_policy(path, like=other), first)
+    with pytest.raises(gfjax.InputError, match="like="):
+        gfjax.load_policy(path)
+    with pytest.raises(gfjax.InputError, match="other classes or shapes"):
+        gfjax.load_policy(path, like=gfjax.gf_ex())
+    header, arrays = storage.read_arrays(path, FORMAT)
+    header["flow"]["fields"]["step"]["class"] = "Elsewhere"
+    storage.write_arrays(path, FORMAT, header, arrays)
+    with pytest.raises(gfjax.InputError, match="needs a class Elsewhere"):
+        gfjax.load_policy(path)
 
 
 def test_the_shipped_policy_is_plain_arrays_of_format_1():
@@ -35,7 +63,7 @@ def test_the_shipped_policy_is_plain_arrays_of_format_1():
 @pytest.mark.parametrize(
     ("version", "header", "arrays", "cause"),
     [
-        (2, {}, {}, "upgrade gfjax"),
+        (FORMAT.version + 1, {}, {}, "upgrade gfjax"),
         (1, {"kind": ["tree"]}, {}, "kind or direction"),
         (1, {}, {"layers/1/0": np.zeros((2, 2))}, "wrong shape"),
         (1, {}, {"log_initial": np.array(np.nan)}, "finite"),
@@ -58,7 +86,7 @@ def test_missing_and_cut_files_are_refused(tmp_path):
 
 
 def test_what_a_file_cannot_hold_is_refused(tmp_path):
-    for flow in (gfjax.gf_ex(), gfjax.Flow(gfjax.Verlet(), FLOWS[0].step), FLOWS[0].step):
+    for flow in (jax.tree.map(lambda x: x * np.nan, gfjax.gf_ex()), FLOWS[0].step):
         with pytest.raises(gfjax.InputError):
             gfjax.save_policy(tmp_path / "p.npz", flow)
     assert not list(tmp_path.iterdir())
