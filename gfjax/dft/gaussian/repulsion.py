@@ -74,8 +74,10 @@ def _block_exchange(inputs: tuple[Array, Array, Coefficients, int], block: Index
     start = jnp.minimum(block * size, factors.shape[1] - size)  # the last overlaps the one before
     is_new = start + jnp.arange(size, dtype=jnp.int32) >= block * size
     packed = jax.lax.dynamic_slice_in_dim(factors, start, size, axis=1)
-    unpacked = jnp.where(places[..., None] > 0, take(packed, jnp.maximum(places - 1, 0)), 0)
-    return sum((is_new @ _squares(spin, unpacked) for spin in c), jnp.zeros((), c.dtype))
+    unpacked = take(jnp.pad(packed, ((1, 0), (0, 0))), places)
+    # A second reader stops XLA from fusing that gather with a reshape, which it cannot vectorise.
+    zero = 0 * unpacked[0, 0, 0]
+    return sum((is_new @ _squares(spin, unpacked) for spin in c), zero)
 
 
 @eqx.filter_custom_jvp
