@@ -27,7 +27,7 @@ Sizes = tuple[int, int, int]  # functions, shells and primitives
 
 # From each width on, the fractions of it for which a loop is compiled. A block takes the narrowest
 # loop that holds it.
-_FRACTIONS = {0: (1.0,), 80: (1.0, 0.8), 160: (1.0, 0.72, 0.52), 240: (1.0, 0.75, 0.55, 0.4)}
+_FRACTIONS = {0: (1.0,), 160: (1.0, 0.68), 240: (1.0, 0.72, 0.52)}
 _NARROW = 256  # up to this width, a block's elementwise operations are too brief to share out
 
 
