@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
 _PUBLIC = {
-    "dft.constructors": ("gaussian_problem", "plane_wave_problem"),
+    "dft.constructors": ("gaussian_problem", "plane_wave_problem", "real_space_problem"),
     "dft.vibrations": ("vibrations",),
     "interop.calculator": ("Calculator",),
     "problem": ("Problem", "from_energy"),

@@ -41,7 +41,9 @@ def test_free_energy_and_occupations_are_pyscfs(name, xc, width, method, fix_spi
     np.testing.assert_allclose(found["occupations"], np.asarray(mf.mo_occ)[..., :bands], atol=1e-5)
     assert found["entropy"] == approx(mf.entropy, abs=1e-4)
     assert found["energy_at_zero_width"] == approx(mf.e_zero, abs=1e-6)
-    np.testing.assert_allclose(solution.orbital_energies[..., :5], np.asarray(mf.mo_energy)[..., :5], atol=1e-5)
+    np.testing.assert_allclose(
+        solution.orbital_energies[..., :5], np.asarray(mf.mo_energy)[..., :5], atol=1e-5
+    )
 
 
 def test_the_hessian_is_right_at_degenerate_occupations_and_the_minimum_is_stable():
