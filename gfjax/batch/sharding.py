@@ -221,7 +221,7 @@ class _SplitGrid(Grid):
 
 def _shard_grid(problem: RealSpaceProblem, mesh: Mesh) -> RealSpaceProblem:
     problem = _as_on_first_process(problem, mesh)
-    fields = _with_rows_padded(problem.grid, ("points", "mask", "depth"), mesh)
+    fields = _with_rows_padded(problem.grid, ("points", "mask", "fade"), mesh)
     u = _split(problem.initial_orbitals, problem.initial_orbitals.ndim - 2, mesh)
     return dataclasses.replace(problem, initial_orbitals=u, grid=_SplitGrid(**fields, mesh=mesh))
 

@@ -19,6 +19,8 @@ from gfjax.manifold import Scalar
 Rows = Float[Array, "points *columns"]
 Columns = Float[Array, "points orbitals"]
 
+_SKIN = 0.8  # bohr; fitted to the preconditioned spectrum at a flat edge
+
 
 class Grid(eqx.Module):
     """Zeros are padding throughout."""
@@ -29,7 +31,7 @@ class Grid(eqx.Module):
     origin: Float[Array, "3"]  # the first corner of the box
     points: Int[Array, "points 3"]
     mask: Bool[Array, " points"]
-    depth: Float[Array, " points"]  # about the distance to the nearest point left out
+    fade: Float[Array, " points"]  # from 1 inside to near 0 at the edge; see the preconditioner
     rows: Int[Array, "x y z"]  # one more than each point's row, and 0 where there is none
     sines: tuple[Float[Array, "_points _waves"], ...]  # the standing waves along each axis
     sine_energies: tuple[Float[Array, " _waves"], ...]
@@ -59,7 +61,7 @@ class Grid(eqx.Module):
             spacing * corner,
             np.argwhere(inside).astype(np.int32),
             np.ones(inside.sum(), bool),
-            radius + spacing / 2 - np.sqrt(nearest[inside]),
+            np.sqrt(-np.expm1((np.sqrt(nearest[inside]) - radius - spacing / 2) / _SKIN)),
             rows,
             tuple(
                 math.sqrt(2 / (len(k) + 1)) * np.sin(np.outer(np.arange(1, len(k) + 1), k))

@@ -20,7 +20,6 @@ from gfjax.dft.realspace.grid import Grid
 from gfjax.dft.realspace.ions import Ions
 
 _VALUES_AT_A_TIME = 2**15  # few enough to stay in cache
-_SKIN = 1.0  # bohr over which the orbitals are brought to zero at the edge
 
 
 def guess_orbitals(
@@ -58,7 +57,7 @@ def guess_orbitals(
     span = vectors[:, weights > 1e-6] / np.sqrt(weights[weights > 1e-6])
     states = span @ lowest_states(span.T @ hamiltonian @ span, span.T @ gram)[:, :count]
     orbitals = np.hstack([atomic @ states, _slowest_waves(grid, count - states.shape[1])])
-    orbitals *= np.tanh(grid.depth / _SKIN)[:, None]
+    orbitals *= grid.fade[:, None] ** 2
     for _ in range(2):  # Gram-Schmidt, which keeps the order
         orbitals = orbitals @ np.linalg.inv(np.linalg.cholesky(orbitals.T @ orbitals)).T
     return polished(orbitals)

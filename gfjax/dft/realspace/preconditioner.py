@@ -1,6 +1,6 @@
 """The plane waves' preconditioner, in the standing waves of the box that bounds the grid."""
 
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, Float
 
 from gfjax.dft import waves
@@ -8,8 +8,6 @@ from gfjax.dft.pseudo.preconditioner import kinetic_inverse
 from gfjax.dft.realspace.grid import Columns, Grid
 from gfjax.manifold import Square
 
-# Both were fitted to the spectrum at a flat edge, and checked on small molecules.
-_SKIN = 0.8  # bohr
 _DIAGONAL = 0.16  # times h²; about one over the typical kinetic energy of a wave on the grid
 
 
@@ -18,12 +16,11 @@ def precondition(grid: Grid, depth: Square, x: Columns) -> Columns:
 
     It does not vanish there by itself, and the energy of the jump would grow as 1 / h.
     """
-    share = -jnp.expm1(-grid.depth / _SKIN)[:, None]
-    fade = jnp.sqrt(share)
+    fade = grid.fade[:, None]
     a, b, c = grid.sine_energies
-    energies = (a[:, None, None] + b[:, None] + c).ravel()
+    energies = jax.lax.optimization_barrier(a[:, None, None] + b[:, None] + c).ravel()
     amplitudes = kinetic_inverse(energies, depth, grid.each_column(_to_waves, fade * x))
-    local = _DIAGONAL * grid.spacing**2 * (1 - share) * grid.mask[:, None]
+    local = _DIAGONAL * grid.spacing**2 * (1 - fade**2) * grid.mask[:, None]
     return fade * grid.each_column(_from_waves, amplitudes) + local * x
 
 
