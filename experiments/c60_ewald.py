@@ -9,7 +9,7 @@ from gfjax.runs.config import read_config
 from gfjax.runs.problems import make_problem
 
 if __name__ == "__main__":
-    config = read_config(ROOT / "configs" / "paper-c60.toml")
+    config = read_config(ROOT / "configs" / "paper-c60-plane-waves.toml")
     settings = config["problem"]
     problem = make_problem(config["molecule"], settings)
     molecule = problem.molecule

@@ -1,9 +1,10 @@
-"""The paper's section 5: GF-EX on benzene, aspirin and C60, beside an independent SCF energy.
+"""The paper's section 5: benzene, aspirin and C60, beside an independent SCF energy.
 
-    python experiments/paper.py [CONFIG.toml ...]
+    python experiments/paper.py [NAME or CONFIG.toml ...] [--runs-of default gf_ex espresso]
 
-Every run saves checkpoints, so the same command continues after an interruption. It prints the
-tables, and writes paper.json and the three figures.
+A name such as "benzene" stands for configs/paper-benzene.toml. Every run saves checkpoints, so the
+same command goes on after an interruption, and each run replaces only its own entry in the results.
+The grid's go to paper.json and paper-*.png, and those of plane waves to paper-plane-waves*.
 """
 
 import argparse
@@ -21,57 +22,83 @@ from gfjax.runs.runner import result_of, run_flow
 from gfjax.runs.schemes import make_flow
 
 ROOT = Path(__file__).resolve().parent.parent
-CONFIGS = [ROOT / "configs" / f"paper-{name}.toml" for name in ("benzene", "aspirin", "c60")]
 PAPER_ENERGIES = {"benzene": -37.4246025, "aspirin": -120.214764, "c60": -342.875137}  # Table 1
 REPORTED = ("energy", "converged", "steps", "gradient_norm", "orthogonality")
 REPORTED += ("gradient_evaluations", "hessian_products")
+CURVES = ("energy", "gradient_norm", "orthogonality")
+FLOWS = {"gf_ex": "GF-EX", "default": "default flow"}
+# What stands for a fine, large grid in Quantum ESPRESSO: Ha, and bohr on each side
+ISOLATED_ECUT, ISOLATED_VACUUM = 50.0, 7.0
 
 
-def run_case(path, runs, progress):
-    config = read_config(path)
-    problem, folder = make_problem(config["molecule"], config["problem"]), runs / path.stem
-    row = {
-        "ecut": config["problem"]["ecut"],
-        "cell_bohr": np.diag(problem.molecule.cell).round(2).tolist(),
-        "fft_shape": list(problem.basis.grid),
+def run_case(config, folder, options):
+    """Yields what is new in the molecule's row after each run."""
+    problem = make_problem(config["molecule"], config["problem"])
+    described = problem.describe()
+    kept = ("spacing", "radius", "grid_shape", "ecut", "cell_bohr", "fft_shape")
+    yield {key: described[key] for key in kept if key in described} | {
         "orbitals_shape": list(problem.initial_orbitals.shape),
         "paper_energy": PAPER_ENERGIES.get(config["molecule"]),
     }
-    solutions = {}
     for name, flow in (("default", None), ("gf_ex", make_flow(config))):
-        start = time.process_time()
-        solutions[name] = run_flow(
-            problem, flow, **config["solver"], output=folder / name, resume=True, progress=progress
-        )
-        result = result_of(solutions[name])
-        row[name] = {key: result[key] for key in REPORTED}
-        print(f"{path.stem}, {name}: {time.process_time() - start:.0f} CPU seconds", flush=True)
-    row["reference"] = reference_energy(problem, config["problem"], folder / "reference.json")
-    return config["molecule"], row, solutions["gf_ex"].history
+        if name not in options.runs_of:
+            continue
+        start, saving = time.process_time(), {"output": folder / name, "resume": True}
+        solution = run_flow(problem, flow, **config["solver"], **saving, progress=options.progress)
+        print(f"{folder.name}, {name}: {time.process_time() - start:.0f} CPU seconds", flush=True)
+        np.savez(folder / f"{name}.npz", **{key: getattr(solution.history, key) for key in CURVES})
+        result = result_of(solution)
+        yield {name: {key: result[key] for key in REPORTED}}
+    if "espresso" in options.runs_of and quantum_espresso.is_installed():
+        yield {"reference": reference_energy(problem, config["problem"], folder / "reference.json")}
 
 
 def reference_energy(problem, settings, saved):
-    """Quantum ESPRESSO's SCF energy on the same discretisation, or None if it is not installed."""
-    if not saved.exists() and quantum_espresso.is_installed():
-        arguments = (problem.molecule, settings["ecut"], settings["xc"], problem.basis.grid)
-        saved.write_text(json.dumps(vars(quantum_espresso.run(*arguments))))
-    return json.loads(saved.read_text())["energy"] if saved.exists() else None
+    """Quantum ESPRESSO's SCF energy: in the same plane waves, or of the isolated molecule."""
+    if not saved.exists():
+        xc, pseudo = settings["xc"], settings.get("pseudo")
+        if "ecut" in settings:
+            arguments = (problem.molecule, settings["ecut"], xc, problem.basis.grid)
+            result = quantum_espresso.run(*arguments, pseudo=pseudo)
+        else:
+            arguments = (quantum_espresso.in_box(problem.molecule, ISOLATED_VACUUM), ISOLATED_ECUT)
+            result = quantum_espresso.run(
+                *arguments, xc, threshold=1e-6, pseudo=pseudo, isolated=True
+            )
+        saved.parent.mkdir(parents=True, exist_ok=True)
+        saved.write_text(json.dumps(vars(result)))
+    return json.loads(saved.read_text())["energy"]
 
 
-def draw(rows, histories, folder):
+def draw(rows, folders, prefix):
+    """A panel for each molecule: GF-EX if it has been run, and otherwise the default flow."""
+    histories, titles = {}, {}
+    for name, folder in folders.items():
+        if flow := next((flow for flow in FLOWS if (folder / f"{flow}.npz").exists()), None):
+            histories[name], titles[name] = (
+                np.load(folder / f"{flow}.npz"),
+                f"{name}, {FLOWS[flow]}",
+            )
+    if not histories:
+        return
+
     def energy_error(name):
         # The default flow's energy is exact to rounding; the SCF reference is good to 1e-8 at best.
-        return np.abs(histories[name].energy - rows[name]["default"]["energy"])
+        energies = histories[name]["energy"]
+        return np.abs(energies - rows[name].get("default", {}).get("energy", energies[-1]))
 
     figures = {
-        "orthogonality": (r"$\Vert U^T U - I \Vert$", lambda name: histories[name].orthogonality),
+        "orthogonality": (
+            r"$\Vert U^T U - I \Vert$",
+            lambda name: histories[name]["orthogonality"],
+        ),
         "energy": (r"$|E - E_{\min}|$ (Ha)", energy_error),
-        "gradient": (r"$\Vert \nabla_G E \Vert$", lambda name: histories[name].gradient_norm),
+        "gradient": (r"$\Vert \nabla_G E \Vert$", lambda name: histories[name]["gradient_norm"]),
     }
     for quantity, (label, values_of) in figures.items():
-        figure = new_figure(3.6 * len(rows), 3)
-        panels = figure.subplots(1, len(rows), sharey=True, squeeze=False)[0]
-        for panel, name in zip(panels, rows, strict=True):
+        figure = new_figure(3.6 * len(histories), 3)
+        panels = figure.subplots(1, len(histories), sharey=True, squeeze=False)[0]
+        for panel, name in zip(panels, histories, strict=True):
             values = np.asarray(values_of(name))
             values = np.where(values > 0, values, np.nan)
             panel.semilogy(values, linewidth=1.6, label="each step")
@@ -80,11 +107,11 @@ def draw(rows, histories, folder):
                 panel.set_ylim(1e-16, 1e-12)
             else:
                 panel.plot(np.fmin.accumulate(values), "C3", linewidth=0.8, label="running minimum")
-            panel.set(title=name, xlabel="step")
+            panel.set(title=titles[name], xlabel="step")
             panel.grid(alpha=0.25)
         panels[0].set_ylabel(label)
         panels[0].legend(frameon=False, fontsize="small")
-        save_figure(figure, folder / f"paper-{quantity}.png")
+        save_figure(figure, prefix.with_name(f"{prefix.name}-{quantity}.png"))
 
 
 def print_table(rows, flow):
@@ -93,8 +120,9 @@ def print_table(rows, flow):
     )
     print(" Hessian products |\n" + "|---" * 8 + "|")
     for name, row in rows.items():
-        run = row[flow]
-        reference = "not run" if row["reference"] is None else f"{row['reference']:.8f}"
+        if (run := row.get(flow)) is None:
+            continue
+        reference = f"{row['reference']:.8f}" if "reference" in row else "not run"
         cells = [name if run["converged"] else f"{name} (NOT CONVERGED)", reference]
         cells += [f"{run['energy']:.8f}", f"{run['gradient_norm']:.2e}"]
         cells += [f"{run['orthogonality']:.1e}", *(run[key] for key in ("steps", *REPORTED[-2:]))]
@@ -103,25 +131,41 @@ def print_table(rows, flow):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("configs", nargs="*", type=Path, default=CONFIGS)
+    parser.add_argument("configs", nargs="*", default=list(PAPER_ENERGIES))
+    codes = [*FLOWS, "espresso"]
+    parser.add_argument("--runs-of", nargs="+", choices=codes, default=codes)
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="for the checkpoints")
     parser.add_argument("--results", type=Path, help="default: experiments/results, or --runs")
     parser.add_argument("--progress", action="store_true")
     options = parser.parse_args()
-    published = ROOT / "experiments" / "results"
-    results = options.results or (published if options.configs == CONFIGS else options.runs)
-    results.mkdir(parents=True, exist_ok=True)
-    rows, histories = {}, {}
-    for path in options.configs:
-        name, row, history = run_case(path, options.runs, options.progress)
-        rows[name], histories[name] = row, history
-        (results / "paper.json").write_text(json.dumps(rows, indent=1) + "\n")
-        draw(rows, histories, results)
-    for flow in ("gf_ex", "default"):
-        print_table(rows, flow)
-    converged = all(
-        row[flow]["converged"] for row in rows.values() for flow in ("gf_ex", "default")
-    )
+    converged = True
+    for given in options.configs:
+        is_named = not given.endswith(".toml")
+        path = ROOT / "configs" / f"paper-{given}.toml" if is_named else Path(given)
+        config = read_config(path)
+        name, stem = (
+            config["molecule"],
+            "paper-plane-waves" if "ecut" in config["problem"] else "paper",
+        )
+        results = options.results or (
+            ROOT / "experiments" / "results" if is_named else options.runs
+        )
+        results.mkdir(parents=True, exist_ok=True)
+        table = results / f"{stem}.json"
+        rows = json.loads(table.read_text()) if table.exists() else {}
+        for news in run_case(config, options.runs / path.stem, options):
+            row = rows.setdefault(name, {})
+            if row.get("orbitals_shape") != news.get("orbitals_shape", row.get("orbitals_shape")):
+                row.clear()  # its runs were of other settings
+            row |= news | {"config": path.stem}
+            table.write_text(json.dumps(rows, indent=1) + "\n")
+        folders = {
+            key: options.runs / row["config"] for key, row in rows.items() if "config" in row
+        }
+        draw(rows, folders, results / stem)
+        for flow in set(FLOWS) & set(options.runs_of):
+            print_table(rows, flow)
+            converged &= rows[name][flow]["converged"]
     raise SystemExit(0 if converged else 1)
 
 

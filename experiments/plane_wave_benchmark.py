@@ -125,7 +125,9 @@ def time_espresso(case, repeats):
     import quantum_espresso
 
     settings = (molecule_of(case), case["ecut"], XC, (case["grid"],) * 3)
-    runs = [quantum_espresso.run(*settings, threshold=ENERGY_TOLERANCE, ranks=2) for _ in range(repeats)]
+    runs = [
+        quantum_espresso.run(*settings, threshold=ENERGY_TOLERANCE, ranks=2) for _ in range(repeats)
+    ]
     return {
         "energy": runs[0].energy,
         "tolerance": ENERGY_TOLERANCE,

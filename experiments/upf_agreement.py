@@ -16,8 +16,6 @@ from side_by_side import save
 
 import gfjax
 from gfjax._support.text import read_text
-from gfjax.dft.planewave.build import build_plane_wave_problem
-from gfjax.geometry import load_molecule
 
 DATA = Path("/usr/share/espresso/pseudo")
 EXAMPLES = Path("/usr/share/doc/quantum-espresso/examples")
@@ -70,9 +68,7 @@ def compare(system, spin, xc, pseudo):
     atoms.set_initial_magnetic_moments(None)
     atoms.set_cell([BOX * ase.units.Bohr] * 3)
     atoms.set_pbc(True)
-    problem = build_plane_wave_problem(
-        load_molecule(atoms, spin=spin), ecut=ECUT, xc=xc, pseudo=pseudo
-    )
+    problem = gfjax.plane_wave_problem(atoms, ECUT, xc, spin=spin, pseudo=pseudo)
     solution = gfjax.solve(problem)
     theirs = quantum_espresso.run(problem.molecule, ECUT, xc, problem.basis.grid, pseudo=pseudo)
     energy = float(solution.energy)
