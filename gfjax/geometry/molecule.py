@@ -206,13 +206,3 @@ def electrons_by_spin(neutral: int, charge: int, spin: int) -> tuple[int, int]:
             f"the number of unpaired electrons: try spin {electrons % 2}, or another charge."
         )
     return (electrons + spin) // 2, (electrons - spin) // 2
-
-
-def is_unrestricted(unrestricted: bool | None, spin: int) -> bool:
-    """Open shells are unrestricted; closed shells only on request."""
-    if unrestricted is not None and not unrestricted and spin != 0:
-        raise InputError(
-            f"Spin {spin} with unrestricted=False would be ROHF, which is not supported; "
-            "leave `unrestricted` unset."
-        )
-    return bool(unrestricted) or spin != 0

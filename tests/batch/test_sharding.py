@@ -27,6 +27,7 @@ BUILDERS = {
     "exchange": lambda: gaussian("NH2", "hf", spin=1),
     "exact": lambda: gaussian(xc="hf", density_fit=False),
     "plane_wave": lambda: gfjax.plane_wave_problem("NH2", 4.0, "lda", spin=1, vacuum=2.5),
+    "grid": lambda: gfjax.real_space_problem("NH2", 0.7, 3.1, spin=1, unrestricted=False),
     "stack": lambda: gfjax.stack([gaussian(name, "hf") for name in ("H2O", "LiH", "H2")]),
 }
 
@@ -41,10 +42,22 @@ def evaluated(problem):
     return point.energy, (point.gradient**2).sum()
 
 
-PROGRAMS = {"exchange": evaluated, "exact": evaluated, "stack": jax.vmap(solved)}
+def preconditioned(problem):
+    point = problem.evaluate(u := problem.initial_orbitals)
+    return point.energy, (problem.precondition(u, point.lagrange, point.gradient) ** 2).sum()
+
+
+PROGRAMS = {
+    "grid": preconditioned,
+    "exchange": evaluated,
+    "exact": evaluated,
+    "stack": jax.vmap(solved),
+}
 
 
 def large_arrays(case, problem):
+    if case == "grid":
+        return [problem.initial_orbitals]
     if case == "plane_wave":
         return [problem.initial_orbitals, problem.ions.projectors.forms]
     parts = (problem.repulsion, problem.quadrature, problem.preconditioner.response)
@@ -131,7 +144,10 @@ def test_three_devices_agree_with_one_and_keep_the_arrays_split(case, reports):
     np.testing.assert_allclose(found["values"], on_one_device(case), rtol=0, atol=1e-9)
     assert np.all(found["values"][1])
     assert found["shares"] and set(found["shares"]) == {1 / 3}
-    assert found["gathered"] < found["largest"] / 10
+    if case == "grid":  # so small that the density on its one patch outweighs U
+        assert found["gathered"] <= 21**3
+    else:
+        assert found["gathered"] < found["largest"] / 10
 
 
 def test_two_processes_agree_with_one_device():

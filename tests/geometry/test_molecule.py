@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gfjax._support.errors import InputError
-from gfjax.geometry.molecule import BOHR, MAX_ATOMS, Molecule, electrons_by_spin, is_unrestricted
+from gfjax.geometry.molecule import BOHR, MAX_ATOMS, Molecule, electrons_by_spin
 
 PAIR = [[0, 0, 0], [0, 0, 1.4]]
 
@@ -81,9 +81,3 @@ def test_electrons_divide_by_spin():
     for charge, spin, message in [(0, 1, "does not fit"), (10, 0, "leaves 0"), (0.5, 0, "whole")]:
         with pytest.raises(InputError, match=message):
             electrons_by_spin(10, charge, spin)
-
-
-def test_open_shells_are_unrestricted():
-    assert is_unrestricted(None, 1) and is_unrestricted(True, 0) and not is_unrestricted(None, 0)
-    with pytest.raises(InputError, match="ROHF"):
-        is_unrestricted(False, 1)

@@ -1,5 +1,6 @@
 """Exports, read back by IOData (Molden), ASE (PySCF's cubes) and PySCF (ASE's cubes)."""
 
+import ase
 import iodata
 import numpy as np
 import pytest
@@ -172,3 +173,22 @@ def test_refusals(water, waves, tmp_path):
     with pytest.raises(gfjax.InputError, match="only Gaussian"):
         gfjax.write_molden(tmp_path / "a", *waves)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("filling", [{"spin": 1, "unrestricted": False}, {"smearing": 0.05}])
+def test_restricted_open_shells_and_smearing_export_their_density(filling, tmp_path):
+    atoms = ase.Atoms("H3", [(0, 0, 0), (0, 0, 2), (0, 1.7, 1)])
+    problem = gfjax.gaussian_problem(
+        atoms, "6-31g", "hf", density_fit=False, **{"spin": 1} | filling
+    )
+    solution = gfjax.solve(problem)
+    expected = np.asarray(problem.density_matrix(solution.orbitals))
+    gfjax.write_molden(tmp_path / "h3.molden", problem, solution)
+    _, _, c, f, *_ = molden.load(str(tmp_path / "h3.molden"))
+    np.testing.assert_allclose(
+        [(x * n) @ x.T for x, n in zip(c, f, strict=True)], expected, atol=1e-4
+    )
+    gfjax.write_cube(tmp_path / "beta.cube", problem, solution, spin="beta", spacing=0.3)
+    with open(tmp_path / "beta.cube") as file:
+        cube = read_cube(file)
+    assert cube["data"].sum() * np.linalg.det(cube["spacing"] / Bohr) == pytest.approx(1, abs=1e-3)

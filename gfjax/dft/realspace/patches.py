@@ -65,22 +65,18 @@ class Patches(eqx.Module):
             jnp.concatenate([left, own.ravel()]),
         )
 
-    def sample(
-        self, grid: Grid, columns: Columns, with_slopes: bool
-    ) -> list[Float[Array, "orbitals patch_points"]]:
+    def sample(self, grid: Grid, columns: Columns, with_slopes: bool) -> list[Columns]:
         """The columns at the patches' points and then, if asked for, their three slopes."""
-        rows = self.rows.ravel()
-        cubes = grid.each_column(lambda grid, u: grid.take(u, rows), columns)
-        cubes = cubes.reshape(*self.rows.shape, columns.shape[1])
 
-        def one(cube: Array, interpolants: Array, derivatives: Array, axis: int) -> Array:
-            matrices = [(derivatives if k == axis else interpolants)[k] for k in range(3)]
-            return waves.transform(cube, matrices).reshape(columns.shape[1], -1)
+        def interpolated(grid: Grid, u: Columns, axis: int | None) -> Columns:
+            matrices = [
+                (self.derivatives if k == axis else self.interpolants)[:, k] for k in range(3)
+            ]
+            values = jax.vmap(waves.transform)(grid.take(u, self.rows), matrices)
+            return jnp.moveaxis(values, 1, -1).reshape(-1, u.shape[1])
 
-        each = jax.vmap(one, (0, 0, 0, None), out_axes=1)
         axes = (None, 0, 1, 2) if with_slopes else (None,)
-        samples = (each(cubes, self.interpolants, self.derivatives, axis) for axis in axes)
-        return [sample.reshape(columns.shape[1], -1) for sample in samples]
+        return [grid.each_column(functools.partial(interpolated, axis=k), columns) for k in axes]
 
 
 def _share(along: Float[Array, "3 points"]) -> Float[Array, "x y z"]:

@@ -47,13 +47,13 @@ def _valence_fields(
     """Of one spin block with one electron in each orbital, times h³."""
     if functional.needs_tau:  # with ∇ρ from the same slopes, τ is never below |∇ρ|² / 8ρ
         slopes = [grid.each_column(functools.partial(Grid.slope, axis=k), u) for k in range(3)]
-        fields = _products(functional, [u, *slopes], axis=1)
+        fields = _products(functional, [u, *slopes])
     else:
         fields = _with_gradient(functional, grid, jnp.sum(u * u, axis=1))
     if patches is None:
         return fields
     samples = patches.sample(grid, u, functional.needs_gradient)
-    return jnp.hstack([fields, _products(functional, samples, axis=0)])
+    return jnp.hstack([fields, _products(functional, samples)])
 
 
 def _core_fields(
@@ -63,7 +63,7 @@ def _core_fields(
     if patches is None:
         return fields
     samples = patches.sample(grid, core[:, None], functional.needs_gradient)
-    return jnp.hstack([fields, jnp.vstack(samples)])
+    return jnp.hstack([fields, jnp.hstack(samples).T])
 
 
 def _with_gradient(functional: Functional, grid: Grid, density: Float[Array, " points"]) -> Fields:
@@ -71,10 +71,10 @@ def _with_gradient(functional: Functional, grid: Grid, density: Float[Array, " p
     return jnp.stack([density, *(grid.slope(density, axis) for axis in axes)])
 
 
-def _products(functional: Functional, orbitals: list[Array], axis: int) -> Fields:
-    """From the orbitals' values and slopes, summed over the orbitals along `axis`."""
+def _products(functional: Functional, orbitals: list[Columns]) -> Fields:
+    """From the orbitals' values and slopes."""
     values, *slopes = orbitals
     products = [values * values, *(2 * values * slope for slope in slopes)]
     if functional.needs_tau:
         products.append((slopes[0] ** 2 + slopes[1] ** 2 + slopes[2] ** 2) / 2)
-    return jnp.stack([jnp.sum(product, axis=axis) for product in products])
+    return jnp.stack([jnp.sum(product, axis=1) for product in products])

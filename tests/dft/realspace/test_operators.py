@@ -102,6 +102,21 @@ def test_the_functional_and_any_core_match_libxc_on_a_radial_grid(tmp_path, xc, 
     assert found == pytest.approx(radial_integral(per_volume), abs=1e-4)
 
 
+def test_the_functional_of_a_density_with_a_hole_does_not_feel_the_grid():
+    """Like GTH oxygen's p shell, beside libxc's plain sum over the same points."""
+    problem, ours, plain = build(("O",), [[0, 0, 0]], spacing=0.25, radius=3.5), [], []
+    for shift in (0, 0.125):
+        u = (
+            8**0.5
+            * gaussian_orbitals(problem, np.full((1, 3), shift), 2.0)
+            * (problem.points - shift)
+        )
+        ours.append(terms_at(problem.with_positions(np.full((1, 3), shift)), u)["xc"])
+        charges = 2 * np.sum(np.square(u), axis=1)
+        plain.append(libxc.eval_xc("lda,vwn", charges / 0.25**3, deriv=0)[0] @ charges)
+    assert np.ptp(ours) < np.ptp(plain) / 20
+
+
 def test_the_default_spacing_follows_the_hardest_element():
     def spacing(*symbols):
         return default_spacing({s: load_pseudopotential("gth-pade", s) for s in symbols})
