@@ -1,33 +1,61 @@
-"""Time and memory beside PySCF, in def2-SVP with density fitting and the default grid.
+"""Time and memory beside PySCF, from geometry to energy, with density fitting and the default grid.
 
-    python experiments/gaussian_benchmark.py [speed] [process] [scaling]
+    python experiments/gaussian_benchmark.py                      # the group "speed"
+    python experiments/gaussian_benchmark.py benzene:pbe pyridine:b3lyp --repeats 3
+    python experiments/gaussian_benchmark.py methods large process scaling
+    python experiments/gaussian_benchmark.py water2:lda:6-31g --no-save
 
-Run it on a quiet machine. Each job is a fresh process, and the two codes take turns.
+A case is MOLECULE:FUNCTIONAL[:BASIS], in def2-SVP by default. Results are merged into
+results/gaussian.json, case by case. Run it on a quiet machine. Each job is a fresh process, and the
+two codes take turns. batch_benchmark.py, first_calls.py and process_benchmark.py time the rest.
 """
 
+import argparse
 import json
 import statistics
-import sys
 import tempfile
 import time
 
-from side_by_side import BEST_THREADS, TOLERANCE, geometry, mean_field, run_process, save
+from side_by_side import (
+    BEST_THREADS,
+    TOLERANCE,
+    geometry,
+    load,
+    mean_field,
+    run_process,
+    save,
+)
 
-SPEED_CASES = [("benzene", "pbe"), ("aspirin", "pbe"), ("benzene", "b3lyp"), ("C3H7", "pbe")]
+BASIS = "def2-svp"
+# Each group's cases, with their usual repeats
+GROUPS = {
+    "speed": {
+        "benzene:pbe": 5,
+        "pyridine:pbe": 5,
+        "aspirin:pbe": 3,
+        "benzene:b3lyp": 5,
+        "pyridine:b3lyp": 5,
+        "C3H7:pbe": 5,
+    },
+    "methods": {"benzene:r2scan": 3, "benzene:wb97x": 3, "benzene:wb97m-v": 1},
+    "large": {"aspirin:b3lyp:def2-tzvp": 1, "C60:b3lyp": 1},
+}
+FORMULAS = {"pyridine": "C5H5N"}  # as the G2 set names them
+CODES = ("gfjax", "pyscf")
 CLUSTERS = (2, 5, 10, 20)
 
 
-def pyscf_job(atoms, spin, xc):
+def pyscf_job(atoms, spin, xc, basis):
     import pyscf.dft  # noqa: F401  (imports are not timed)
 
     start = time.perf_counter()
-    mf = mean_field(atoms, xc, spin).run()
+    mf = mean_field(atoms, xc, spin, basis=basis).run()
     seconds = time.perf_counter() - start
     assert mf.converged
     return {"energy": mf.e_tot, "fock_builds": mf.cycles + 1, "seconds": seconds}
 
 
-def gfjax_job(atoms, spin, xc):
+def gfjax_job(atoms, spin, xc, basis):
     """Build and solve. A solve that stops at once comes in between, and compiles the program."""
     import ase
     import jax
@@ -37,7 +65,7 @@ def gfjax_job(atoms, spin, xc):
     system = ase.Atoms(*zip(*atoms, strict=True))
     gfjax.gaussian_problem("H2", basis="sto-3g")  # imports are not timed
     start = time.perf_counter()
-    problem = gfjax.gaussian_problem(system, xc=xc, spin=spin)
+    problem = gfjax.gaussian_problem(system, basis, xc, spin=spin)
     building = time.perf_counter() - start
 
     stages = []
@@ -58,34 +86,37 @@ def gfjax_job(atoms, spin, xc):
     }
 
 
-def job(code, name, xc):
+def job(code, name, xc, basis=BASIS):
     environment = BEST_THREADS | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return run_process([__file__, "--job", json.dumps([code, *geometry(name), xc])], environment)
+    arguments = [code, *geometry(FORMULAS.get(name, name)), xc, basis]
+    return run_process([__file__, "--job", json.dumps(arguments)], environment)
 
 
 def medians(runs):
     return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
-def compare(name, xc, repeats):
-    turns = [(job("gfjax", name, xc), job("pyscf", name, xc)) for _ in range(repeats)]
-    ours, theirs = (medians(runs) for runs in zip(*turns, strict=True))
-    row = {"gfjax": ours, "pyscf": theirs, "ratio": ours["seconds"] / theirs["seconds"]}
-    row |= {"energy_difference": ours["energy"] - theirs["energy"], "repeats": repeats}
-    print(name, xc, json.dumps(row), flush=True)
-    return row
+def compare(case, repeats, codes):
+    """With one code alone there are no ratios."""
+    turns = [[job(code, *case.split(":")) for code in codes] for _ in range(repeats)]
+    row = dict(zip(codes, map(medians, zip(*turns, strict=True)), strict=True))
+    if len(codes) == 2:
+        ours, theirs = row["gfjax"], row["pyscf"]
+        row |= {
+            "ratio": ours["seconds"] / theirs["seconds"],
+            "ratio_with_compilation": (ours["seconds"] + ours["compile_seconds"])
+            / theirs["seconds"],
+            "memory_ratio": ours["peak_gb"] / theirs["peak_gb"],
+            "energy_difference": ours["energy"] - theirs["energy"],
+        }
+    print(case, json.dumps(row), flush=True)
+    return row | {"repeats": repeats}
 
 
-def speed():
-    return {
-        f"{name} {xc}": compare(name, xc, 3 if name == "aspirin" else 5) for name, xc in SPEED_CASES
-    }
-
-
-def process():
+def process(repeats):
     """`gfjax run benzene` as a whole process, with the compilation cache empty, then full."""
     command, turns = ["-m", "gfjax", "run", "benzene", "--json"], []
-    for _ in range(5):
+    for _ in range(repeats or 5):
         with tempfile.TemporaryDirectory() as cache:
             environment = BEST_THREADS | {"JAX_COMPILATION_CACHE_DIR": cache}
             runs = {state: run_process(command, environment) for state in ("empty", "full")}
@@ -95,26 +126,51 @@ def process():
     return medians(turns)
 
 
-def scaling():
+def scaling(repeats):
     import numpy as np
 
-    rows = {count: compare(f"water{count}", "pbe", 1) for count in CLUSTERS}
+    rows = {count: compare(f"water{count}:pbe", repeats or 1, CODES) for count in CLUSTERS}
 
     def exponent(code, key):
         return np.polyfit(np.log(CLUSTERS), np.log([rows[n][code][key] for n in CLUSTERS]), 1)[0]
 
-    exponents = {
-        f"{c} {k}": exponent(c, k) for c in ("gfjax", "pyscf") for k in ("seconds", "peak_gb")
-    }
+    exponents = {f"{c} {k}": exponent(c, k) for c in CODES for k in ("seconds", "peak_gb")}
     print(exponents)
     return {"clusters": rows, "exponents": exponents}
 
 
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", default=["speed"], help="cases and groups")
+    parser.add_argument("--repeats", type=int)
+    parser.add_argument("--only", choices=CODES, help="run one code alone")
+    parser.add_argument("--no-save", action="store_true")
+    parser.add_argument("--job", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.job:
+        code, *arguments = json.loads(options.job)
+        return print(json.dumps({"gfjax": gfjax_job, "pyscf": pyscf_job}[code](*arguments)))
+    studies = {"process": process, "scaling": scaling}
+    for name in options.names:
+        if not (name in GROUPS or name in studies or name.count(":") in (1, 2)):
+            parser.error(f"{name} is no case, nor one of {', '.join([*GROUPS, *studies])}")
+
+    def keep(group, entries):
+        if not options.no_save:
+            save("gaussian", **{group: load("gaussian").get(group, {}) | entries})
+
+    for name in options.names:
+        if name in studies:
+            keep(name, studies[name](options.repeats))
+            continue
+        for case in GROUPS.get(name, [name]):
+            group = next((group for group, cases in GROUPS.items() if case in cases), "other")
+            repeats = options.repeats or GROUPS.get(group, {}).get(case, 1)
+            row = compare(case, repeats, [options.only] if options.only else CODES)
+            keep("alone" if options.only else group, {case.replace(":", " "): row})
+
+
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--job"]:
-        code, *arguments = json.loads(sys.argv[2])
-        print(json.dumps({"gfjax": gfjax_job, "pyscf": pyscf_job}[code](*arguments)))
-    else:
-        parts = {part.__name__: part for part in (speed, process, scaling)}
-        for part in sys.argv[1:] or parts:
-            save("gaussian", **{part: parts[part]()})
+    main()

@@ -66,10 +66,14 @@ def run_process(arguments, environment=None):
     return json.loads(output) | {"process_seconds": seconds, "peak_gb": peak}
 
 
+def load(name):
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
 def save(name, **entries):
     """Add entries to a results file."""
-    path = RESULTS / f"{name}.json"
     versions = {package: importlib.metadata.version(package) for package in ("jax", "pyscf")}
-    old = json.loads(path.read_text()) if path.exists() else {}
     RESULTS.mkdir(exist_ok=True)
-    path.write_text(json.dumps(old | entries | {"versions": versions}, indent=1) + "\n")
+    text = json.dumps(load(name) | entries | {"versions": versions}, indent=1)
+    (RESULTS / f"{name}.json").write_text(text + "\n")

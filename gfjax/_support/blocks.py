@@ -77,7 +77,7 @@ def _accumulate(function: Callable[[Index, Any], Any], count: Count, inputs: Any
 
 def _loop(count: Index, *args: Array, body: ClosedJaxpr) -> list[Array]:
     def add(index: Index, totals: list[Array]) -> list[Array]:
-        return list(map(jnp.add, totals, jaxpr_as_fun(body)(index, *args)))
+        return list(map(jnp.add, totals, jaxpr_as_fun(body)(jnp.int32(index), *args)))
 
     zero = [jnp.zeros(aval.shape, aval.dtype) for aval in body.out_avals]
     return jax.lax.fori_loop(np.int32(0), count, add, zero)
