@@ -89,19 +89,30 @@ class Quadrature(eqx.Module):
     functions: Int[Array, "blocks width"]
     shells: Int[Array, "blocks width"]  # each function's place in the list of shells
     basis: ProductBasis
+    # In a stack of restricted and unrestricted members, each kind gets a loop of its own.
+    mixed_spins: bool = eqx.field(static=True, default=False)
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
-        shared = (self, functional, self.basis.to_basis @ c, occupation)
+        c = self.basis.to_basis @ c
         if not blocks_fit_cache():
-            return sum_over_blocks(_block_energy, (*shared, self._widest, 0), len(self.weights))
+            inputs = (self, functional, c, occupation, self._widest, 0)
+            return sum_over_blocks(_block_energy, inputs, len(self.weights))
         loops = self._loop_sizes()
         # Each loop ends after the last block that is too wide for the next.
         too_wide = jnp.any(self.sizes > np.array([*loops[1:], (0, 0, 0)])[:, None], axis=2)
         ends = jnp.max(too_wide * np.arange(1, len(self.sizes) + 1, dtype=np.int32), axis=1)
-        return _sum(
-            sum_over_blocks(_block_energy, (*shared, sizes, start), end - start)
-            for sizes, start, end in zip(loops, [0, *ends[:-1]], ends, strict=True)
-        )
+
+        def total(c: Coefficients, ends: Int[Array, " loops"]) -> Scalar:
+            shared = (self, functional, c, occupation)
+            return _sum(
+                sum_over_blocks(_block_energy, (*shared, sizes, start), end - start)
+                for sizes, start, end in zip(loops, [0, *ends[:-1]], ends, strict=True)
+            )
+
+        if not (self.mixed_spins and len(c) == 2):
+            return total(c, ends)
+        is_restricted = (occupation == 2) & jnp.all(c[1] == 0)
+        return total(c[:1], ends * is_restricted) + total(c, ends * ~is_restricted)
 
     def flat_grid(self) -> tuple[Float[Array, "3 all"], Float[Array, " all"]]:
         """Every point and its weight, in the order of `densities`. Padding has zero weight."""
