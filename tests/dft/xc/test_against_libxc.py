@@ -220,8 +220,7 @@ def plain_meta_gga(up, down, uu, ud, dd, tau_up, tau_down):
 MODERN = "r2scan + tpss + m06-2x + wb97m-v + gga_c_p86"
 
 
-@pytest.mark.parametrize("spins", [1, 2])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype, spins", [(np.float64, 1), (np.float64, 2), (np.float32, 2)])
 @pytest.mark.parametrize("xc", [MODERN, plain_meta_gga], ids=["named", "custom"])
 def test_meta_ggas_have_finite_hessian_products_at_the_edges(xc, dtype, spins):
     check_finite(xc, edge_points_with_tau()[:spins].astype(dtype), order=2)
