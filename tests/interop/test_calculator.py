@@ -227,3 +227,15 @@ def test_smearing_gives_both_energies_and_a_warm_start():
     atoms.positions[0, 2] += 1e-4
     assert atoms.get_potential_energy(force_consistent=True) != free
     assert first_gradient(atoms) < cold / 30
+
+
+def test_a_real_space_grid_is_kept_until_it_is_left_behind():
+    atoms = molecule("H2", calculator=gfjax.Calculator(spacing=0.5, radius=3.0, xc="lda"))
+    force, cold, energies = atoms.get_forces()[0, 2], first_gradient(atoms), []
+    for shift in (1e-4, -2e-4):
+        atoms.positions[0, 2] += shift
+        energies.append(atoms.get_potential_energy())
+        assert first_gradient(atoms) < cold / 30
+    assert force == pytest.approx((energies[1] - energies[0]) / 2e-4, abs=1e-3)
+    atoms.translate([0.45, 0, 0])  # over a quarter of the radius, but near enough for old orbitals
+    assert atoms.get_potential_energy() == pytest.approx(energies[1], abs=0.05)
