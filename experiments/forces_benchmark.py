@@ -112,9 +112,8 @@ def gfjax_relaxation(atoms, xc):
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     result = relax(atoms, lambda: calculator(xc=xc, tol=TOLERANCE))
-    counts = {
-        f"{part}_compilations": sum(part in n for n in compiled) for part in ("solve", "forces")
-    }
+    programs = {"solve_compilations": "advance", "forces_compilations": "forces"}
+    counts = {key: sum(part in name for name in compiled) for key, part in programs.items()}
     return result | counts
 
 

@@ -1,7 +1,6 @@
 """The ASE calculator, against finite differences and PySCF."""
 
 import ase.io
-import jax
 import numpy as np
 import pytest
 from ase import Atoms, units
@@ -11,6 +10,8 @@ from ase.optimize import BFGS
 from pyscf import dft, gto, scf
 
 import gfjax
+from gfjax.flow import size_classes
+from tests.compilations import compilations
 
 HARTREE_FOCK = {"basis": "sto-3g", "xc": "hf", "density_fit": False}
 GAUSSIAN = {"basis": "sto-3g", "xc": "lda", "grid_level": 0, "tol": 1e-8}
@@ -37,23 +38,19 @@ def test_water_relaxes_to_the_known_geometry(tmp_path):
 
 @pytest.mark.parametrize("keywords", [GAUSSIAN, WAVES], ids=["gaussian", "waves"])
 def test_forces_are_the_slope_and_moves_are_warm_and_compile_nothing(keywords):
+    size_classes._calls.cache_clear()  # a shape that was solved often gets a program of its own
     atoms = water(**keywords)
     forces, start, cold = atoms.get_forces(), atoms.get_positions(), first_gradient(atoms)
     direction = np.random.default_rng(0).normal(size=(3, 3))
-    energies, compiled = [], []
-
-    def listen(event, duration, fun_name="", **_):
-        if "backend_compile" in event:
-            compiled.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    energies = []
     for step in (1e-4, -1e-4):
         atoms.positions = start + step * direction
-        assert not [name for name in compiled if "solve" in name]
-        compiled.clear()  # the first move may compile single operations
-        energies.append(atoms.get_potential_energy())
+        with compilations() as compiled:
+            energies.append(atoms.get_potential_energy())
+            atoms.get_forces()
+        # The first move may compile single operations.
+        assert not [name for name in compiled if "advance" in name or "forces" in name]
         assert first_gradient(atoms) < cold / 30
-    jax.monitoring.unregister_event_duration_listener(listen)
     slope = (energies[0] - energies[1]) / 2e-4
     assert -slope == pytest.approx(np.vdot(forces, direction), abs=2e-5)
     assert not compiled
@@ -238,4 +235,5 @@ def test_a_real_space_grid_is_kept_until_it_is_left_behind():
         assert first_gradient(atoms) < cold / 30
     assert force == pytest.approx((energies[1] - energies[0]) / 2e-4, abs=1e-3)
     atoms.translate([0.45, 0, 0])  # over a quarter of the radius, but near enough for old orbitals
-    assert atoms.get_potential_energy() == pytest.approx(energies[1], abs=0.05)
+    afresh = gfjax.Calculator(**atoms.calc.parameters).get_potential_energy(atoms)
+    assert atoms.get_potential_energy() == pytest.approx(afresh, abs=1e-8)

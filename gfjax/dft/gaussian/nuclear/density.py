@@ -72,7 +72,7 @@ class DensityMotion(OnGrid):
         def change(owner: int, block: slice) -> np.ndarray | None:
             basis = _basis_values(mol, grid.points[:, block], 1 + (size > 1))
             relative = 2 * (move[owner] - of_functions)  # twice, for both factors of a product
-            moved = sum(relative[:, x, None] * basis[list(_DERIVATIVE[x][:size])] for x in range(3))
+            moved = np.einsum("mx,xjmp->jmp", relative, basis[np.array(_DERIVATIVE)[:, :size]])
             if slot == 1:
                 return np.stack([_matrix(moved, basis[:size], v) for v in components[..., block]])
             for out, (vectors, values) in zip(components[..., block], factors, strict=True):

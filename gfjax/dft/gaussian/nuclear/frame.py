@@ -67,9 +67,13 @@ class Frame:
         if name not in self._grids:
             built = getattr(self.mean_field, name).copy().build(sort_grids=False)
             real = built.atm_idx >= 0
-            columns = (built.weights, built.quadrature_weights, built.atm_idx)
-            points = np.ascontiguousarray(built.coords[real].T)
-            self._grids[name] = Grid(points, *(column[real] for column in columns), built)
+            self._grids[name] = Grid(
+                points=np.ascontiguousarray(built.coords[real].T),
+                weights=built.weights[real],
+                volumes=built.quadrature_weights[real],
+                owners=built.atm_idx[real],
+                settings=built,
+            )
         return self._grids[name]
 
 

@@ -61,7 +61,8 @@ def without_integrals(problem: Any) -> Any:
     def lightened(node: Any) -> Any:
         if not isinstance(node, GaussianProblem):
             return node
-        return dataclasses.replace(node, **dict.fromkeys(_HEAVY))
+        dropped: dict[str, Any] = dict.fromkeys(_HEAVY)
+        return dataclasses.replace(node, **dropped)
 
     return jax.tree.map(lightened, problem, is_leaf=lambda node: isinstance(node, GaussianProblem))
 
@@ -140,8 +141,9 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
     like, is_known = problem, not is_traced(problem.facts)
     if is_known:
         origin = movable_origin(np.asarray(problem.facts.key).tobytes())
+        frame = Frame(origin, origin.mean_field.mol.atom_coords())
         with fixed_shapes(), warnings.catch_warnings(action="ignore", category=GfjaxWarning):
-            like = build(origin.mean_field, problem.functional, origin.molecule)
+            like = build(frame.mean_field, problem.functional, origin.molecule)
     dtype = problem.initial_orbitals.dtype
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, dtype if x.dtype == np.float64 else x.dtype),
@@ -177,7 +179,7 @@ def _moving_fields(problem: GaussianProblem) -> dict[str, Any]:
 def _padded_to(shapes: Any, arrays: Any) -> Any:
     """The arrays with trailing zeros, and a spin axis if they lack one. None if they do not fit."""
     leaves, structure = jax.tree.flatten(arrays)
-    if structure != jax.tree.structure(shapes):
+    if structure != jax.tree.structure(shapes):  # type: ignore[operator]
         return None
     padded = []
     for leaf, wanted in zip(leaves, jax.tree.leaves(shapes), strict=True):

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from pyscf import df, gto
-from pyscf.grad import rhf as pyscf_gradients
+from pyscf import df, gto, scf
 
 from gfjax.dft.gaussian.nuclear.forms import Form
 from gfjax.dft.gaussian.nuclear.frame import Frame, atoms_of_functions, sum_by_atom
@@ -115,7 +114,8 @@ def _energy_pieces(mf: Any) -> Iterator[Piece]:
     mol, kinetic = mf.mol, mf.mol.intor("int1e_ipkin")
     yield Piece(1, kinetic)
     if getattr(mf, "mm_mol", None) is not None:
-        yield Piece(2, pyscf_gradients.get_hcore(mol) - _pyscf_gradients(mf).get_hcore(mol))
+        alone, among = (_pyscf_gradients(each).get_hcore(mol) for each in (scf.hf.RHF(mol), mf))
+        yield Piece(2, alone - among)
     if getattr(mf, "with_x2c", None):
         of_atom = mf.with_x2c.hcore_deriv_generator(mol)
         yield Piece(2, -kinetic)
@@ -173,7 +173,9 @@ def _position_pieces(frame: Frame, mol: gto.Mole) -> Iterator[Piece]:
 
 def _pyscf_gradients(mf: Any) -> Any:
     """PySCF's object for the one-electron parts, which knows of any point charges."""
-    gradients = pyscf_gradients.Gradients(mf)
+    from pyscf.grad import rhf  # late, since it imports most of PySCF
+
+    gradients = rhf.Gradients(mf)
     if getattr(mf, "mm_mol", None) is None:
         return gradients
     from pyscf.qmmm import itrf

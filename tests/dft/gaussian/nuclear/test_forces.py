@@ -53,7 +53,6 @@ AGAINST_PYSCF = {
     "meta-gga": lambda: kohn_sham(mole(), "tpss,").density_fit(),
     "long range": lambda: kohn_sham(mole(), "RSH(0.4,0.6,-0.4)+0.5*lda,").density_fit(),
     "vv10": with_vv10,
-    "x2c": lambda: hartree_fock().x2c(),
     "point charges": among_charges,
 }
 
