@@ -67,7 +67,7 @@ def test_the_dipoles_derivative_and_its_sum_rule(problem):
         moved = problem.with_positions(r)
         return moved.dipole(solve(moved).orbitals)
 
-    jacobian = jax.jacrev(dipole)(R)
+    jacobian = jax.jit(jax.jacrev(dipole))(R)
     expected = slope(lambda h: dipole(R + h * MOVE))
     np.testing.assert_allclose(np.tensordot(jacobian, MOVE), expected, atol=2e-6)
     np.testing.assert_allclose(jacobian.sum(axis=1), 0, atol=1e-8)  # the charge, times I
@@ -81,8 +81,9 @@ def test_a_forces_derivative_in_a_functionals_parameter():
         problem = water(xc=gfjax.Functional(slater, exact_exchange=1 - alpha), grid_level=0)
         return jnp.vdot(problem.forces(solve(problem).orbitals), MOVE)
 
-    expected = slope(lambda h: force(jnp.array(0.8 + h)))
-    assert jax.grad(force)(0.8) == pytest.approx(expected, abs=2e-6)
+    both = jax.jit(jax.value_and_grad(force))
+    expected = slope(lambda h: both(0.8 + h)[0])
+    assert both(0.8)[1] == pytest.approx(expected, abs=2e-6)
 
 
 def test_second_derivatives_in_the_positions_are_refused(problem):
