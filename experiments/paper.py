@@ -43,7 +43,10 @@ def run_case(config, folder, options):
     for name, flow in (("default", None), ("gf_ex", make_flow(config))):
         if name not in options.runs_of:
             continue
-        start, saving = time.process_time(), {"output": folder / name, "resume": True}
+        start, saving = (
+            time.process_time(),
+            {"output": folder / name, "resume": (folder / name).exists()},
+        )
         solution = run_flow(problem, flow, **config["solver"], **saving, progress=options.progress)
         print(f"{folder.name}, {name}: {time.process_time() - start:.0f} CPU seconds", flush=True)
         np.savez(folder / f"{name}.npz", **{key: getattr(solution.history, key) for key in CURVES})

@@ -113,13 +113,13 @@ def solved(problem, tol):
 PARTS = {
     "convergence": (
         convergence,
-        [f"{name}:{h}:8" for name in ISOLATED for h in (0.18, 0.4, 0.3, 0.25)]
-        + [f"CH4:0.3:{radius}" for radius in (5, 6, 7)],
+        [f"{name}:{h}:8" for name in ISOLATED for h in (0.18, 0.3, 0.25)]
+        + ["CH4:0.4:8", "CH4:0.3:6"],
         "CH4:0.5:3",
     ),
     "egg_box": (
         egg_box,
-        ["H2O:lda,vwn:gth", "H2O:pbe:gth", "H2O:lda,pz:tm", "CH4:pbe:gth", "HF:lda,vwn:gth"],
+        ["H2O:lda,vwn:gth", "H2O:pbe:gth", "H2O:lda,pz:tm", "HF:lda,vwn:gth"],
         "H2:lda,vwn:gth",
     ),
     "speed": (speed, ["gfjax:0.3:7", "espresso:40:7"], "espresso:5:4"),

@@ -26,8 +26,8 @@ def dimer(symbols, length):
     return ase.Atoms(symbols, [(0.1, 0.2, 0.3), (0.1 + 0.6 * length, 0.2, 0.3 + 0.8 * length)])
 
 
-def dojo_silicon(folder):
-    """PseudoDojo's relativistic Si, read as a scalar potential by both codes.
+def scalar_silicon(folder):
+    """A relativistic ONCV potential of Si, read as a scalar potential by both codes.
 
     It is no physical model, but it has four projectors in a channel, and a core correction.
     """
@@ -39,10 +39,8 @@ def dojo_silicon(folder):
 def cases(folder):
     """The system, its spin, the functional and the potentials."""
     return {
-        "tm_water": ("H2O", 0, "lda,pz", "tm"),
         "tm_amino": ("NH2", 1, "lda,pz", "tm"),
         "version_1": ("CH4", 0, "lda,pz", {"C": DATA / "C.UPF", "H": DATA / "H.pz-vbc.UPF"}),
-        "core": (dimer("Mg2", 2.6), 0, "lda,pz", {"Mg": DATA / "Mg.pz-n-vbc.UPF"}),
         "core_spin": (dimer("Mg2", 2.6), 2, "lda,pz", {"Mg": DATA / "Mg.pz-n-vbc.UPF"}),
         "oncv_n": ("N2", 0, "lda,pz", {"N": EXAMPLES / "EPW/gan/pp/N_ONCV_LDA-1.0.upf.gz"}),
         "sg15": (
@@ -51,12 +49,12 @@ def cases(folder):
             "pbe",
             {"Ag": EXAMPLES / "GWW/example04/Ag_ONCV_PBE-1.0.upf.gz"},
         ),
-        "dojo": (
+        "oncv_core": (
             "SiH4",
             0,
             "pbe",
             {
-                "Si": dojo_silicon(folder),
+                "Si": scalar_silicon(folder),
                 "H": EXAMPLES / "CPV/EXX-wf-example/H_HSCV_PBE-1.0.UPF.gz",
             },
         ),

@@ -17,7 +17,7 @@ from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import ATOMIC_NUMBERS
 
 SHIPPED = Path(__file__).parent / "data"
-_GTH_TABLES = ("gth-pade", "gth-pbe", "gth-blyp", "gth-bp", "gth-olyp", "gth-pbesol")
+_GTH_TABLES = ("gth-pade", "gth-pbe", "gth-blyp", "gth-bp")
 _NAMES = ("gth", "tm", *_GTH_TABLES)
 
 # The words by which Quantum ESPRESSO spells a functional. Those of its local part are left out.

@@ -57,7 +57,8 @@ class CentredFunctions(eqx.Module):
         measure = _WAVENUMBER_STEP * g**2 * low_pass(g, spacing) / (2 * np.pi**2)
         closing = erfc(3 * (r - _REACH + 2)) / 2
         inverses: dict[int, np.ndarray] = {}
-        cubics, rows = [], []
+        cubics: list[np.ndarray] = []
+        rows = []
         for element, shells_at in shells.items():
             atoms = [index for index, symbol in enumerate(symbols) if symbol == element]
             for ell, transform, weight in shells_at(g):
@@ -97,7 +98,7 @@ class CentredFunctions(eqx.Module):
         knot = xp.minimum(place, knots - 1).astype(np.int32)
         t, index = place - knot.astype(place.dtype), knot + knots * self.radial
         a, b, c, d = (xp.take(table.ravel(), index, mode="clip") for table in self.cubics)
-        polynomial = 0
+        polynomial: Any = 0
         for term in range(self.factors.shape[1]):
             product = self.coefficients[:, term]
             for axis in self.factors[:, term].T:

@@ -13,7 +13,7 @@ from gfjax.dft.pseudo.potential import Pseudopotential
 
 _FINEST, _WIDEST = 0.12, 0.2  # bohr
 _LOSS = 1e-5  # Ha
-_MARGIN = 0.84  # for the filter and the stencil; set by the egg-box error of GTH oxygen
+_MARGIN = 0.81  # for the filter and the stencil; set by the egg-box error of GTH O and F
 _STEP = 0.1
 _G = np.arange(_STEP, 60, _STEP)
 

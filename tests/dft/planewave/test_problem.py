@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from pyscf.dft import libxc
 
 from gfjax._support.errors import InputError
 from gfjax.dft.planewave.build import build_plane_wave_problem
@@ -179,3 +180,18 @@ def test_the_preconditioner_is_symmetric_positive_covariant_and_smooth(problem, 
     derivative = jax.grad(lambda m: jnp.vdot(y, precondition(problem, u, m, x)))(lagrange)
     expected = slope(lambda t: np.vdot(y, precondition(problem, u, lagrange + t * d, x)), 1e-5)
     assert np.vdot(derivative, d) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_meta_gga_matches_libxc_on_slopes_taken_by_fft():
+    problem = build(spin=2, xc="r2scan")
+    values = np.asarray(problem.orbital_values(u := problem.initial_orbitals))
+    slopes = []
+    for axis, length in zip((-3, -2, -1), np.diag(CELL), strict=True):
+        g = 2j * np.pi * np.fft.fftfreq(values.shape[axis], length / values.shape[axis])
+        along = np.fft.ifft(g * np.fft.fft(np.moveaxis(values, axis, -1))).real
+        slopes.append(np.moveaxis(along, -1, axis))
+    products = [values**2, *(2 * values * s for s in slopes), np.sum(np.square(slopes), axis=0) / 2]
+    rho = np.stack(products, axis=1).sum(axis=2).reshape(2, 5, -1)
+    per_volume = libxc.eval_xc("r2scan", rho, 1, deriv=0)[0] * rho[:, 0].sum(axis=0)
+    found = eqx.filter_jit(lambda p: p.energy_terms(u)["xc"])(problem)
+    assert found == pytest.approx(float(problem.basis.volume_element * per_volume.sum()), abs=1e-8)
