@@ -16,10 +16,11 @@ import gfjax
 from gfjax.runs.schemes import SCHEMES, make_flow
 
 RESULTS = Path(__file__).with_name("results") / "tpu_compile.json"
+# Slater exchange alone, since a TPU emulates float64, and each logarithm compiles for a long time.
 PROBLEMS = {
-    "gaussian": lambda: gfjax.gaussian_problem("H2O", "sto-3g", "pbe0", grid_level=0),
-    "plane waves": lambda: gfjax.plane_wave_problem("H2", 6, vacuum=3),
-    "real space": lambda: gfjax.real_space_problem("H2", spacing=0.5, radius=3),
+    "gaussian": lambda: gfjax.gaussian_problem("LiH", "sto-3g", "0.5*hf + 0.5*lda", grid_level=0),
+    "plane waves": lambda: gfjax.plane_wave_problem("H2", 6, "lda", vacuum=3),
+    "real space": lambda: gfjax.real_space_problem("H2", spacing=0.5, radius=3, xc="lda"),
 }
 
 
@@ -49,6 +50,7 @@ def main(pattern=""):
         sys.exit("Start this with `make tpu`, which keeps libtpu off the network.")
     device = topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
     tpu = jax.sharding.SingleDeviceSharding(device)
+    jax.default_backend = lambda: "tpu"  # so that gfjax lays its grids out for one
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     failed = 0
     for kind, dtype, call in itertools.product(PROBLEMS, ("float64", "float32"), CALLS):

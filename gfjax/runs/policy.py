@@ -21,6 +21,7 @@ from gfjax.runs.stored_state import filled, named_arrays
 # "flow", and the other kinds are still written in format 1.
 FORMAT = storage.Format("policy", 2)
 SHIPPED = Path(__file__).with_name("data") / "learned.npz"
+_SHIPPED_MAPPING = SHIPPED.with_name("krylov.npz")
 
 _KINDS: dict[str, type] = {"network": NetworkPolicy, "schedule": Schedule}
 _DIRECTIONS: dict[str, type] = {"gradient": Gradient, "preconditioned": Preconditioned}
@@ -115,6 +116,15 @@ def _policy_alone(header: dict[str, Any], arrays: dict[str, np.ndarray], file: P
 def load_step(path: str | None = None) -> StepPolicy:
     """The step policy alone, for the `[step]` table of a config."""
     return load_policy(path).step
+
+
+def shipped_mapping() -> Any:
+    return load_policy(_SHIPPED_MAPPING).auxiliary
+
+
+def shipped_mapping_step() -> StepPolicy:
+    """The step policy that was trained with it."""
+    return load_policy(_SHIPPED_MAPPING).step
 
 
 def load_mapping(path: str) -> Any:

@@ -31,6 +31,7 @@ MAPPINGS = {
     "extrapolated": Part("gfjax:Extrapolated", {"m": NUMBER}),
     "cayley-extrapolated": Part("gfjax:CayleyExtrapolated", {"m": NUMBER}),
     "verlet": Part("gfjax:Verlet", {"inner_tol": POSITIVE}),
+    "krylov": Part("gfjax.runs.policy:shipped_mapping"),
     "learned": Part("gfjax.runs.policy:load_mapping", {"path": PATH}, required=("path",)),
     "chebyshev": Part("gfjax:Chebyshev", {"stages": whole(1, 1000), "damping": POSITIVE}),
     "adaptive-chebyshev": Part(
@@ -51,6 +52,7 @@ POLICIES = {
             "window": _WINDOW,
         },
     ),
+    "krylov": Part("gfjax.runs.policy:shipped_mapping_step"),
     "secant": Part(
         "gfjax.flow.chebyshev:Secant",
         dict.fromkeys(("factor", "initial", "growth", "theta"), POSITIVE),
@@ -89,6 +91,7 @@ SCHEMES: dict[str, Table] = {
     "gf-midpoint": {"mapping": {"name": "linear", "alpha": 0.5}},
     "gf-approximate-midpoint": {"mapping": {"name": "approximate-midpoint", "sweeps": 1}},
     "gf-verlet": {"mapping": {"name": "verlet"}},
+    "gf-krylov": {"mapping": {"name": "krylov"}, "step": {"name": "krylov"}},
     "gf-chebyshev": {
         "mapping": {"name": "adaptive-chebyshev"},
         "step": {"name": "secant", "backtracking": True},

@@ -62,3 +62,12 @@ def test_the_scheme_has_the_derivative_of_finite_differences():
     slope = jax.jit(jax.grad(lambda x: gfjax.unroll(toy(), flow(x), 3).energy))(1.0)
     expected = central_difference(lambda x: follow(toy(), flow(x), 3).energy, 1.0, 1e-5)
     assert slope == approx(expected, rel=1e-4)
+
+
+def test_the_shipped_mapping_is_monotone_and_gains_on_a_clustered_spectrum():
+    problem = quadratic(np.r_[np.linspace(0.4, 3, 40), 300, 305], 0.01)
+    learned, plain = (
+        gfjax.solve(problem, make_flow({"scheme": name})) for name in ("gf-krylov", "gf-chebyshev")
+    )
+    assert learned.converged and np.all(np.diff(learned.history.energy) < 0)
+    assert learned.gradient_evaluations < 0.8 * plain.gradient_evaluations

@@ -258,7 +258,7 @@ def test_problem_tables_mix_discretisations_and_keep_their_own_molecules():
 
 
 def test_a_learned_policy_is_keyed_by_its_content(tmp_path):
-    [shipped] = Path(gfjax.__file__).parent.glob("**/data/*.npz")
+    [shipped] = Path(gfjax.__file__).parent.glob("**/data/learned.npz")
     paths = [tmp_path / "a.npz", tmp_path / "b.npz"]
     for path in paths:
         shutil.copy(shipped, path)

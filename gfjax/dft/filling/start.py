@@ -129,7 +129,7 @@ def _lowest_levels(
 @jit
 @full_precision
 def _applied(base: KohnShamProblem, columns: Any) -> tuple[Array, Array]:
-    """H(ρ) of the start, on columns too faint to change ρ; and their preconditioned form."""
+    """H(ρ) of the start on columns too faint to change ρ, and the preconditioner on them."""
     u, faint = base.initial_orbitals, 1e-5
     x = columns.reshape(*u.shape[:-1], -1)
     x = x / jnp.maximum(jnp.linalg.norm(x, axis=-2, keepdims=True), 1e-100)
