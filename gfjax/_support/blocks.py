@@ -49,7 +49,7 @@ def _fused_sum_jvp(
     (inputs, count), (tangent, _) = primals, tangents
     is_moving = jax.tree.map(lambda _, t: t is not None, inputs, tangent)
     parts = eqx.partition(inputs, is_moving)
-    value, gradient = _accumulate(lambda index, x: _value_and_grad(term, *x, index), count, parts)
+    value, gradient = _accumulate(lambda i, x: _value_and_grad(term, x[0], x[1], i), count, parts)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
     return value, sum((jnp.sum(g * t).real for g, t in pairs), jnp.zeros_like(value))
 

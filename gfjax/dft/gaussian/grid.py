@@ -95,7 +95,7 @@ def _on_host(
     basis, shell_of = _product_basis(mol, shells, nuclei, origin)
 
     # What reaches each block. The shells follow an empty one.
-    has_shell = reaches.any(axis=2)
+    has_shell = np.asarray(reaches.any(axis=2))
     has_primitive = np.zeros((len(points), len(shells.exponents)), bool)
     block, shell, term = np.nonzero(reaches)
     has_primitive[block, shells.sources[shell, term]] = True

@@ -230,7 +230,7 @@ def _whitener(mol: gto.Mole, auxmol: gto.Mole) -> tuple[Float[np.ndarray, "fit k
         values, vectors = np.linalg.eigh(metric)
         independent = values > df.incore.LINEAR_DEP_THR
         whitener = vectors[:, independent] / np.sqrt(values[independent])
-        padding = np.count_nonzero(~independent) if _ignores_geometry(mol) else 0
+        padding = int(np.sum(~independent)) if _ignores_geometry(mol) else 0
         return np.pad(whitener, ((0, 0), (0, padding))), False
 
 

@@ -175,3 +175,20 @@ def test_the_memory_of_large_hybrids_is_known_before_they_are_built(monkeypatch)
     monkeypatch.setattr(integrals, "zeros", None)  # which the factors would be allocated by
     with pytest.raises(gfjax.InputError, match=r"451 basis functions needs about 1\.\d+ GB"):
         gfjax.gaussian_problem("aspirin", "def2-tzvp", "b3lyp")
+
+
+def test_a_stack_of_mixed_spins_matches_its_members():
+    problems = [gfjax.gaussian_problem(x, "sto-3g", "lda", grid_level=0) for x in ("H2", "NH2")]
+    stack = gfjax.stack(problems)
+    grid = dataclasses.replace(stack.quadrature, mixed_spins=True)
+    c = np.asarray(stack.orthonormalizer)[:, None] @ np.asarray(stack.initial_orbitals)
+    both = jax.value_and_grad(lambda c, g, f: g.xc_energy(problems[0].functional, c, f))
+    energies, gradients = jit(jax.vmap(both))(c, grid, stack.occupation)
+    for index, problem in enumerate(problems):
+        mf, f = problem.origin.mean_field, float(problem.occupation)
+        own = c[index, : round(2 / f), : mf.mol.nao]
+        densities = np.broadcast_to(own @ own.mT, (2, mf.mol.nao, mf.mol.nao))
+        _, energy, potential = mf._numint.nr_uks(mf.mol, mf.grids.copy().build(), "lda", densities)
+        assert energies[index] == approx(energy, abs=1e-10)
+        found = gradients[index, : len(own), : mf.mol.nao]
+        np.testing.assert_allclose(found, 2 * f * potential[: len(own)] @ own, atol=1e-9)
