@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add_flags(parser.add_argument_group(kind.title), own)
 
     group = parser.add_argument_group("solver")
-    schemes = f"{', '.join(SCHEMES)}, or a policy file (default: {DEFAULT_SCHEME})"
+    schemes = f"{', '.join(SCHEMES)}, or a stored flow (default: {DEFAULT_SCHEME})"
     group.add_argument("--scheme", metavar="NAME", help=schemes)
     add_flags(group, SOLVER_KEYS)
 
