@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +12,7 @@ from pyscf import gto
 
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
-from gfjax._support.trees import cast, full_precision, is_traced
+from gfjax._support.trees import cast, full_precision, is_sharded, is_traced
 from gfjax.dft.gaussian.coefficients import carrier, nearest_orthonormal, occupied_coefficients
 from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.nuclear.derivatives import Nuclei, with_gradients
@@ -204,7 +203,7 @@ class GaussianProblem(KohnShamProblem):
         is_padded = len(x) != mol.nao_nr() or not x.any(axis=0).all()
         is_padded |= max(self.counts) != self.initial_orbitals.shape[-1]
         is_padded |= len(self.counts) * float(self.occupation) != 2
-        if is_padded or len(jax.tree.leaves(self.repulsion)[-1].devices()) > 1:
+        if is_padded or is_sharded(self):
             return None
         core = np.asarray(self.kinetic, float) + np.asarray(self.external, float)
         return RoughModel(mol, x, core, self.repulsion, self.functional, self.counts)
