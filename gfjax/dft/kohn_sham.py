@@ -102,9 +102,8 @@ class KohnShamProblem(Problem):
             (2.0, [1.0, 1.0])
         """
         self.require_single("analyse", (state, self.occupation))
-        u, gap = state, np.nan
-        if isinstance(state, Solution):
-            u, gap = state.orbitals, state.stability.gap
+        u = state.orbitals if isinstance(state, Solution) else state
+        gap = state.stability.gap if isinstance(state, Solution) else None
         if np.shape(u) != self.initial_orbitals.shape:
             raise InputError(
                 f"The orbitals have the shape {np.shape(u)}, and this problem's have "

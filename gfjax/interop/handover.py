@@ -111,8 +111,8 @@ def _with_open_shell(mf: Any, solution: Solution, x: Matrix, overlap: Matrix) ->
     fock = _evaluate(mf, c, filling, overlap)
     major, minor = (c.T @ f @ c for f in (fock.focka, fock.fockb)[:: -1 if mf.mol.spin < 0 else 1])
     # The blocks of the Stiefel gradient; the last stands in it twice.
-    blocks = ((major + minor)[held:, :closed] / 2, major[held:, closed:held] / 2)
-    blocks += (minor[closed:held, :closed] / 4,) * 2
+    blocks = [(major + minor)[held:, :closed] / 2, major[held:, closed:held] / 2]
+    blocks += [minor[closed:held, :closed] / 4] * 2
     check_match(solution, mf.e_tot, float(np.linalg.norm(list(map(np.linalg.norm, blocks)))))
     levels, c = mf.canonicalize(c, filling, fock)
     return mf.set(mo_coeff=c, mo_energy=levels, mo_occ=filling)
