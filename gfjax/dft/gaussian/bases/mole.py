@@ -147,7 +147,7 @@ def basis_doubt(label: str, given: Any, atom: Atom, shells: Shells) -> str | Non
 
 def _sound_copies(mol: gto.Mole, bases: dict[str, Any]) -> dict[str, Any]:
     """The Exchange's copy of each basis that is damaged in PySCF's, as STO-3G is for Y."""
-    mended = {}
+    mended: dict[str, Any] = {}
     for symbol, (atom, shells) in atoms_of(mol).items():
         name = bases[symbol]
         if isinstance(name, str) and atom.lacks(shells) and (found := from_exchange(name, symbol)):
