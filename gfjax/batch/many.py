@@ -83,7 +83,7 @@ def solve_many(
             solutions[job.place] = unpadded(trimmed(solve_compiled(*arguments)), job.problem)
         doubts[job.place] = job.problem.doubt(solutions[job.place].orbitals)
 
-    # On a CPU this beats vmap, under which every member takes as many steps as the slowest.
+    # On a CPU this beats vmap, which keeps one core busy and pads every member to the largest.
     # There are more threads than cores, since some only wait for another's compilation.
     threads = max(1, min(_MOST_THREADS, int(memory_limit() / (4 * _MOST_BYTES))))
     cores = threading.Semaphore(_core_count())

@@ -70,7 +70,11 @@ def stack(problems: Iterable[Member]) -> Member:
     require_memory(needed, f"A stack of {len(members)}", "Stack fewer, or use solve_many.")
     leaves = zip(*map(padding.arrays, members), strict=True)
     stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
-    return padding.with_arrays(first, stacked)
+    joined: Any = padding.with_arrays(first, stacked)
+    grid = getattr(joined, "quadrature", None)
+    if hasattr(grid, "mixed_spins") and len({x.unrestricted for x in members}) > 1:  # type: ignore[union-attr]
+        return dataclasses.replace(joined, quadrature=dataclasses.replace(grid, mixed_spins=True))
+    return joined
 
 
 def require_iterable(members: Any, caller: str) -> None:

@@ -68,6 +68,17 @@ def may_pad(problem: Problem, flow: Flow | None = None) -> bool:
     return not (is_traced((problem, flow)) or is_sharded(problem))
 
 
+def takes_turns(problem: Problem, flow: Flow) -> bool:
+    """Whether `vmap` is mapping over a stack whose members had better be solved one by one.
+
+    Side by side, all would go on until the slowest ends, and a CPU gains nothing in return.
+    """
+    if not (problem.pads_with_zeros and _is_ours(problem) and _all_ours(flow)):
+        return False
+    is_member = all(type(x).__name__ == "BatchTracer" for x in padding.arrays(problem))
+    return is_member and blocks_fit_cache() and jax.device_count() == 1
+
+
 def size_of(problem: Problem) -> Size:
     """Beyond the declared classes, each doubling of the orbitals' size is a class."""
     shapes, u = padding.shapes(problem), problem.initial_orbitals

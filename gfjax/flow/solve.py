@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +18,7 @@ from gfjax.flow.driver import pauses
 from gfjax.flow.loop import Recorder, advance, begin
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
-from gfjax.flow.size_classes import for_a_loop
+from gfjax.flow.size_classes import for_a_loop, takes_turns
 from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded, warn_about
 from gfjax.flow.stopping import Rule
 from gfjax.manifold import Scalar
@@ -63,7 +64,8 @@ def solve(
     max_steps, record = count(max_steps, "max_steps", 0, 10**7), checked_recorder(record)
     stable, progress = bool(static(stable, "stable")), bool(static(progress, "progress"))
     if is_tracing((problem, flow, tol)) or is_sharded(problem):
-        solution = solve_compiled(problem, flow, tol, max_steps, stable, progress, record)
+        in_turn = record is None and not progress and takes_turns(problem, flow)
+        solution = solve_compiled(problem, flow, tol, max_steps, stable, progress, record, in_turn)
         if is_traced(solution):
             return solution
     else:
@@ -101,12 +103,19 @@ def solve_compiled(
     stable: bool,
     progress: bool,
     record: Recorder | None = None,
+    in_turn: bool = False,
 ) -> Solution:
     """`solve` as one program, after its checks: no warning, and a history of full length."""
     frozen, flow, tol = stop_gradient((problem, flow, tol))
-    rule, report = Rule.of(tol, max_steps, stable), print_step if progress else None
-    run = begin(frozen, flow)
-    run, log = advance(frozen, flow, run, rule, max_steps, max_steps + 1, record, report)
+    arrays, rest = eqx.partition((frozen, flow, tol), eqx.is_array)
+
+    def loop(arrays: Any) -> Any:
+        problem, flow, tol = eqx.combine(arrays, rest)
+        rule, report = Rule.of(tol, max_steps, stable), print_step if progress else None
+        run = begin(problem, flow)
+        return advance(problem, flow, run, rule, max_steps, max_steps + 1, record, report)
+
+    run, log = (jax.custom_batching.sequential_vmap(loop) if in_turn else loop)(arrays)
     point = stationary(problem, run.state.point, run.state.status == "converged")
     return solution_of(problem, flow, run._replace(state=run.state.replace(point=point)), log)  # type: ignore[arg-type]
 

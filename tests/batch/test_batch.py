@@ -251,3 +251,15 @@ def test_other_refusals(molecules, monkeypatch):
     monkeypatch.setenv("GFJAX_MAX_MEMORY_GB", "1e-5")
     with pytest.raises(gfjax.InputError, match="A stack of 3 needs about"):
         gfjax.stack(molecules)
+
+
+def test_members_that_take_turns_can_be_differentiated(molecules):
+    problems = gfjax.stack([problem.with_field(np.zeros(3)) for problem in molecules])
+
+    def total(fields):
+        solutions = jax.vmap(lambda p, f: gfjax.solve(p.with_field(f)))(problems, fields)
+        return solutions.energy.sum(), solutions.orbitals
+
+    slopes, orbitals = jax.jit(jax.grad(total, has_aux=True))(np.zeros((len(molecules), 3)))
+    dipoles = jax.jit(jax.vmap(type(problems).dipole))(problems, orbitals)
+    np.testing.assert_allclose(-slopes, dipoles, atol=1e-5)

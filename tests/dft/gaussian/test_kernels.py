@@ -180,10 +180,10 @@ def test_the_memory_of_large_hybrids_is_known_before_they_are_built(monkeypatch)
 def test_a_stack_of_mixed_spins_matches_its_members():
     problems = [gfjax.gaussian_problem(x, "sto-3g", "lda", grid_level=0) for x in ("H2", "NH2")]
     stack = gfjax.stack(problems)
-    grid = dataclasses.replace(stack.quadrature, mixed_spins=True)
+    assert stack.quadrature.mixed_spins
     c = np.asarray(stack.orthonormalizer)[:, None] @ np.asarray(stack.initial_orbitals)
     both = jax.value_and_grad(lambda c, g, f: g.xc_energy(problems[0].functional, c, f))
-    energies, gradients = jit(jax.vmap(both))(c, grid, stack.occupation)
+    energies, gradients = jit(jax.vmap(both))(c, stack.quadrature, stack.occupation)
     for index, problem in enumerate(problems):
         mf, f = problem.origin.mean_field, float(problem.occupation)
         own = c[index, : round(2 / f), : mf.mol.nao]
