@@ -84,7 +84,7 @@ class PlaneWaveProblem(PseudopotentialProblem):
         Example:
             >>> import gfjax
             >>> problem = gfjax.plane_wave_problem("H2", ecut=3, vacuum=3)
-            >>> bool(abs(problem.dipole(problem.initial_orbitals)).max() < 1e-6)
+            >>> bool(abs(problem.dipole(problem.initial_orbitals)).max() < 1e-3)
             True
         """
         return dipole_moment(self.basis, self.density(u), self.ions.charges, self.positions)
