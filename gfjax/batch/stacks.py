@@ -71,7 +71,7 @@ def stack(problems: Iterable[Member]) -> Member:
     leaves = zip(*map(padding.arrays, members), strict=True)
     stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
     joined: Any = padding.with_arrays(first, stacked)
-    grid = getattr(joined, "quadrature", None)
+    grid: Any = getattr(joined, "quadrature", None)
     if hasattr(grid, "mixed_spins") and len({x.unrestricted for x in members}) > 1:  # type: ignore[union-attr]
         return dataclasses.replace(joined, quadrature=dataclasses.replace(grid, mixed_spins=True))
     return joined
