@@ -17,7 +17,7 @@ Densities = Float[np.ndarray, "spin functions functions"]
 Moves = Float[np.ndarray, "2 atoms 3"]  # for J and for K
 Fitted = Float[np.ndarray, "fit rest"]
 
-_CHUNK = 3_000_000  # derivative integrals held at a time
+_CHUNK = 1_500_000  # derivative integrals held at a time
 
 
 @dataclasses.dataclass(frozen=True)

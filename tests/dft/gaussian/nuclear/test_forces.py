@@ -7,6 +7,7 @@ import pytest
 from pyscf import dft, gto, qmmm, scf
 
 import gfjax
+from gfjax.dft.gaussian.nuclear import two_electron
 from gfjax.dft.gaussian.nuclear.density import Density, DensityMotion
 from gfjax.dft.gaussian.nuclear.forms import Place
 from gfjax.dft.gaussian.nuclear.partition import GridMotion, WeightsAndPoints
@@ -58,7 +59,8 @@ AGAINST_PYSCF = {
 
 
 @pytest.mark.parametrize("name", AGAINST_PYSCF)
-def test_forces_match_pyscf(name):
+def test_forces_match_pyscf(name, monkeypatch):
+    monkeypatch.setattr(two_electron, "_CHUNK", 5000)  # several chunks, as in a large molecule
     mf = AGAINST_PYSCF[name]().run(conv_tol=1e-13, conv_tol_grad=1e-8)
     problem = gfjax.from_pyscf(mf)  # with the integrals and the grid that the run has left
     blocks = zip(*map(np.array, (mf.mo_coeff, mf.mo_occ)), strict=True)
@@ -100,7 +102,8 @@ def observed(problem, u):
 
 @pytest.mark.filterwarnings("ignore:The basis is linearly dependent", "ignore:The fitting basis")
 @pytest.mark.parametrize("name", AGAINST_DIFFERENCES)
-def test_both_modes_match_differences_at_any_orbitals(name):
+def test_both_modes_match_differences_at_any_orbitals(name, monkeypatch):
+    monkeypatch.setattr(two_electron, "_CHUNK", 5000)
     problem = gfjax.from_pyscf(AGAINST_DIFFERENCES[name]()).with_field([0.01, 0.02, -0.03])
     random, r = np.random.default_rng(0), problem.positions
     u = np.array(problem.initial_orbitals)
@@ -129,7 +132,8 @@ def test_both_modes_match_differences_at_any_orbitals(name):
     ("components", "scheme"),
     [(1, dft.gen_grid.stratmann), (4, dft.gen_grid.original_becke), (5, dft.gen_grid.stratmann)],
 )
-def test_every_slot_of_the_grids_forms(components, scheme):
+def test_every_slot_of_the_grids_forms(components, scheme, monkeypatch):
+    monkeypatch.setattr("gfjax.dft.gaussian.nuclear.density._UNSCREENED", 100 * (components == 1))
     mf = kohn_sham(mole(basis="6-31g*", cart=components == 5), "lda", becke_scheme=scheme)
     problem, random = gfjax.from_pyscf(mf), np.random.default_rng(0)
     r, points = np.array(problem.positions), len(problem.nuclei.rooms["grids"])
