@@ -1,18 +1,34 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_quick_variant_of_the_papers_experiment(tmp_path):
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
     script, config = ROOT / "experiments" / "paper.py", ROOT / "configs" / "paper-quick.toml"
-    subprocess.run([sys.executable, script, config, "--runs", tmp_path], check=True)
-    row = json.loads((tmp_path / "paper-plane-waves.json").read_text())["CH4"]
-    paper, default = row["gf_ex"], row["default"]
+    subprocess.run([sys.executable, script, config, "--runs", folder], check=True)
+    return folder
+
+
+def methane(runs):
+    return json.loads((runs / "paper-plane-waves.json").read_text())["CH4"]
+
+
+def test_the_quick_variant_of_the_papers_experiment(runs):
+    paper, default = methane(runs)["gf_ex"], methane(runs)["default"]
     assert paper["gradient_norm"] < 1e-12 and paper["orthogonality"] < 1e-13
     assert abs(paper["energy"] - default["energy"]) < 1e-11
-    if "reference" in row:  # Quantum ESPRESSO is installed
-        assert abs(paper["energy"] - row["reference"]) < 1e-6
-    assert len(list(tmp_path.glob("paper-plane-waves-*.png"))) == 3
+    assert len(list(runs.glob("paper-plane-waves-*.png"))) == 3
+
+
+@pytest.mark.skipif(not all(map(shutil.which, ("pw.x", "mpirun"))), reason="needs Quantum ESPRESSO")
+def test_the_quick_variant_agrees_with_quantum_espresso(runs):
+    row = methane(runs)
+    assert abs(row["gf_ex"]["energy"] - row["reference"]) < 1e-6

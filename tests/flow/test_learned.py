@@ -144,5 +144,4 @@ def test_the_shipped_policy_is_cheaper_than_barzilai_borwein():
         np.array([int(s.gradient_evaluations) for s in gfjax.solve_many(problems, flow)])
         for flow in (gfjax.load_policy(), tuned)
     )
-    print(learned, secant)
     assert np.exp(np.mean(np.log(learned / secant))) < 0.95

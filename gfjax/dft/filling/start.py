@@ -119,10 +119,11 @@ def _lowest_levels(
         orbitals, images = span @ rotation, images @ rotation
         if not is_dense:
             corrections = np.asarray(_applied(base, images - orbitals * levels[:, None])[1])
-            trial = np.stack([
-                np.hstack([u[:, n:wanted], d[:, n:wanted], u[:, wanted:], u[:, :n]])[:, : 2 * wanted]
+            candidates = [
+                np.hstack([u[:, n:wanted], d[:, n:wanted], u[:, wanted:], u[:, :n]])
                 for u, d, n in zip(orbitals, corrections, counts, strict=True)
-            ])  # fmt: skip
+            ]
+            trial = np.stack([x[:, : 2 * wanted] for x in candidates])
     return orbitals[..., :wanted], levels[:, :wanted]
 
 
