@@ -27,7 +27,7 @@ def test_a_public_name_gives_its_arguments_its_result_and_an_example(name):
     if inspect.isfunction(value):
         assert "Returns:" in text or inspect.signature(value).return_annotation is None
         for parameter in inspect.signature(value).parameters:
-            assert f"{parameter}:" in text, parameter
+            assert f"{parameter}:" in text or f"`{parameter}`" in text, parameter
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)

@@ -7,6 +7,7 @@ import os
 import re
 from pathlib import Path
 
+import griffe
 import nbformat
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
@@ -45,6 +46,14 @@ PROBLEM_MEMBERS = (
     *("with_initial_orbitals", "astype"),
 )
 SOURCES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+
+
+class Doctests(griffe.Extension):
+    """Griffe renders doctests as code only under the heading "Examples"."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
 
 def on_files(files, config):

@@ -5,15 +5,39 @@ from collections.abc import Container, Iterable
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the cause and the remedy."""
+    """Bad input. The message is one line that names the cause and the remedy.
+
+    Example:
+        >>> import gfjax
+        >>> try:
+        ...     gfjax.Fixed(-1.0)
+        ... except gfjax.InputError as error:
+        ...     print("dt" in str(error))
+        True
+    """
 
 
 class GfjaxWarning(UserWarning):
-    """Something about the input or the result that deserves a look."""
+    """Something about the input or the result that deserves a look.
+
+    Example:
+        >>> import warnings, gfjax
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", gfjax.GfjaxWarning)  # stop at any of them
+        ...     problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
+    """
 
 
 class ConvergenceWarning(GfjaxWarning):
-    """A solve ended without converging."""
+    """A solve ended without converging.
+
+    Example:
+        >>> import warnings, gfjax
+        >>> problem = gfjax.gaussian_problem("LiH", "sto-3g", "hf")
+        >>> with warnings.catch_warnings(action="ignore", category=gfjax.ConvergenceWarning):
+        ...     print(gfjax.solve(problem, max_steps=1).converged)
+        False
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -57,7 +57,7 @@ def solve(
         >>> import gfjax
         >>> problem = gfjax.gaussian_problem("H2", "sto-3g", "hf")
         >>> solution = gfjax.solve(problem, record=lambda state: state.energy_terms["kinetic"])
-        >>> print(solution.status, solution.energy.round(3), solution.recorded[-1].round(1))
+        >>> print(solution.status, f"{solution.energy:.3f} {solution.recorded[-1]:.1f}")
         converged -1.117 1.2
     """
     flow, tol = prepared(problem, flow, tol)

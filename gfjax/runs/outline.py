@@ -44,7 +44,7 @@ def rebuilt(outline: Any) -> Any:
         if kind == "dict":
             return {key: rebuilt(entry) for key, entry in entries.items()}
         return _SEQUENCES[kind](map(rebuilt, entries))
-    module = object.__new__(_defined(outline["class"], set(outline["fields"])))
+    module: Any = object.__new__(_defined(outline["class"], set(outline["fields"])))
     for name, entry in outline["fields"].items():
         object.__setattr__(module, name, rebuilt(entry))
     return module
@@ -74,6 +74,7 @@ def _defined(name: str, fields: set[str]) -> type:
 
 
 def _subclasses(kind: type) -> Iterator[Any]:
-    for subclass in kind.__subclasses__():
+    subclasses: list[type] = kind.__subclasses__()
+    for subclass in subclasses:
         yield subclass
         yield from _subclasses(subclass)

@@ -96,7 +96,7 @@ class RestrictedOpenShell(FilledProblem):
 def restricted_open_shell(base: KohnShamProblem) -> RestrictedOpenShell:
     """From an unrestricted problem. Its start gives natural orbitals, which start this one."""
     blocks = np.asarray(base.initial_orbitals)
-    shells = blocks.any(axis=1)
+    shells = np.asarray(blocks.any(axis=1))
     major, minor = blocks[np.argsort(~shells[:, -1], kind="stable")].astype(float)
     count = int(shells.all(axis=0).sum())
     left, cosines, right = np.linalg.svd(major.T @ minor[:, :count])
@@ -104,5 +104,5 @@ def restricted_open_shell(base: KohnShamProblem) -> RestrictedOpenShell:
     closed = major[:, :count] + minor[:, :count] @ right.T
     u = np.hstack([closed / np.sqrt(2 + 2 * cosines), major[:, count:]])
     u = u @ (1.5 * np.eye(len(u.T)) - 0.5 * u.T @ u)
-    arrays = jax.device_put((u.astype(blocks.dtype), np.array(2, blocks.dtype), shells))
-    return RestrictedOpenShell(*arrays, base)
+    start, two = jax.device_put((u.astype(blocks.dtype), np.array(2, blocks.dtype)))
+    return RestrictedOpenShell(start, two, jax.device_put(shells), base)

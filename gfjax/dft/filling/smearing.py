@@ -213,5 +213,6 @@ class Smeared(FilledProblem):
             excess = jnp.sum(scaled / (scaled + 1 - f), axis=1) - electrons + _SLACK * a
             return a - reach * jnp.sign(pooled(excess)), None
 
-        root = jax.lax.scan(bisect, jnp.zeros_like(electrons), 12 * 0.5 ** np.arange(36))[0]
+        reaches = jnp.asarray(12 * 0.5 ** np.arange(36))
+        root = jax.lax.scan(bisect, jnp.zeros_like(electrons), reaches)[0]
         return jax.lax.scan(newton, root, length=2)[0]
