@@ -179,7 +179,7 @@ def test_refusals(water, waves, tmp_path):
 def test_restricted_open_shells_and_smearing_export_their_density(filling, tmp_path):
     atoms = ase.Atoms("H3", [(0, 0, 0), (0, 0, 2), (0, 1.7, 1)])
     problem = gfjax.gaussian_problem(
-        atoms, "6-31g", "hf", density_fit=False, **{"spin": 1} | filling
+        atoms, "6-311g", "hf", density_fit=False, **{"spin": 1} | filling
     )
     solution = gfjax.solve(problem)
     expected = np.asarray(problem.density_matrix(solution.orbitals))

@@ -145,6 +145,7 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
         with fixed_shapes(), warnings.catch_warnings(action="ignore", category=GfjaxWarning):
             like = build(frame.mean_field, problem.functional, origin.molecule)
     dtype = problem.initial_orbitals.dtype
+    has_mixed_spins = getattr(like.quadrature, "mixed_spins", False)
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, dtype if x.dtype == np.float64 else x.dtype),
         _moving_fields(like),
@@ -154,6 +155,11 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
         for fixed in (True,) if is_known else (True, False):
             with fixed_shapes(fixed):
                 moved, carries = _rebuilt(positions, *source)
+            if has_mixed_spins:  # the mark of a stack, which its members do not have
+                grid: Any = moved.quadrature
+                moved = dataclasses.replace(
+                    moved, quadrature=dataclasses.replace(grid, mixed_spins=True)
+                )
             if (fields := _padded_to(shapes, _moving_fields(moved))) is not None:
                 return fields, np.array(carries)
         raise InputError(
