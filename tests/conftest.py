@@ -1,11 +1,27 @@
-import jax
-import pytest
+import gc
+import importlib.metadata
+import os
 
-import gfjax  # noqa: F401  (turns float64 on before any test makes an array)
-from gfjax.flow import size_classes
+# Test problems are so small that making their machine code is most of the cost. The tests run in
+# two processes, where threads of their own would only compete. Subprocesses inherit all this.
+os.environ |= {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+gc.set_threshold(50_000, 20, 100)  # tracing makes millions of objects that JAX's caches keep
 
-# Test problems are so small that optimising their machine code is most of the cost.
-jax.config.update("jax_disable_most_optimizations", True)
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+import gfjax  # noqa: E402, F401  (turns float64 on before any test makes an array)
+from gfjax.flow import size_classes  # noqa: E402
+
+jax.config.update("jax_disable_most_optimizations", True)  # a plugin may have imported JAX before
 
 
 @pytest.fixture(autouse=True)

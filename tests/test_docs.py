@@ -41,7 +41,6 @@ def test_notebooks_run_on_public_names(path, tmp_path, monkeypatch):
     for folder in ("notebooks", "configs", "experiments"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.setenv("GFJAX_NOTEBOOK_SMALL", "1")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     folder = {"metadata": {"path": str(tmp_path / "notebooks")}}
     client = nbclient.NotebookClient(notebook, timeout=900, kernel_name="python3", resources=folder)
     client.km = client.create_kernel_manager()

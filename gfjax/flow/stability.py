@@ -75,7 +75,7 @@ def check_and_escape(
     restart = unevaluated(problem, flow, downhill.u).replace(row=state.row)
     restart = eqx.tree_at(lambda s: s.info.step, restart, state.steps)
     state = select(goes_on, restart, ended)
-    found = (jnp.where(goes_on, jnp.nan, x) for x in (lowest.value, gap.value))
+    found = (jnp.where(goes_on, jnp.full_like(x, jnp.nan), x) for x in (lowest.value, gap.value))
     stability = Stability(~goes_on, *found, stability.escapes + downhill.found, threshold)  # type: ignore[call-arg]
     return state.with_work(1 + downhill.trials, lowest.products + gap.products), stability
 
@@ -138,7 +138,7 @@ def _lowest_modes(problem: Problem, point: Point) -> tuple[Eigenpair, Eigenpair]
         mask = problem.basis_mask[:, None] & columns[..., None, :] & wanted
 
         def tolerance(value: Scalar, largest: Scalar) -> Scalar:
-            loose = max(1e-4, resolution(u.dtype))
+            loose = jnp.full_like(value, max(1e-4, resolution(u.dtype)))
             return jnp.where(for_gap, loose, hessian_tolerance(value, largest))
 
         found = lowest_eigenpair(
