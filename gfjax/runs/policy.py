@@ -83,7 +83,8 @@ def load_policy(path: str | os.PathLike[str] | None = None, *, like: Flow | None
         raise InputError(f"'{file}' is a folder; give the policy file, such as policy.npz in it.")
     header, arrays = storage.read_arrays(file, FORMAT)
     if header.get("kind") != "flow":
-        flow = _policy_alone(header, arrays, file)
+        with jax.ensure_compile_time_eval():  # the caller may be under jit
+            flow = _policy_alone(header, arrays, file)
         header, arrays = {"flow": outline_of(flow)}, named_arrays(flow)
     if not all(x.dtype.kind in "biuf" and np.isfinite(x).all() for x in arrays.values()):
         raise FORMAT.damaged(file, "a weight is not a finite number")

@@ -145,3 +145,9 @@ def test_the_shipped_policy_is_cheaper_than_barzilai_borwein():
         for flow in (gfjax.load_policy(), tuned)
     )
     assert np.exp(np.mean(np.log(learned / secant))) < 0.95
+
+
+def test_a_policy_loads_under_jit():
+    inside = jax.jit(lambda: jax.tree.leaves(gfjax.load_policy()))()
+    for found, expected in zip(inside, jax.tree.leaves(gfjax.load_policy()), strict=True):
+        np.testing.assert_array_equal(found, expected)
