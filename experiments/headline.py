@@ -1,35 +1,35 @@
 """Draw the README's picture from the benchmarks' result files."""
 
-import json
-
-from side_by_side import RESULTS
+import numpy as np
+from side_by_side import RESULTS, load
 
 from gfjax.plot.convergence import new_figure, save_figure
 
+NAMES = {"pbe": "PBE", "b3lyp": "B3LYP", "r2scan": "r2SCAN", "wb97x": "ωB97X", "wb97m-v": "ωB97M-V"}
+
 
 def ratios():
-    gaussian, batch, plane_waves = (
-        json.loads((RESULTS / f"{name}.json").read_text())
-        for name in ("gaussian", "batch", "plane_waves")
-    )
+    """For each case, the ratios without and with compilation."""
+    gaussian, batch = load("gaussian"), load("batch")
     rows = {}
-    for case, row in gaussian["speed"].items():
+    for case, row in (gaussian["speed"] | gaussian["methods"]).items():
         molecule, xc = case.split()
-        rows[f"{molecule}, {xc.upper()} (PySCF)"] = row["ratio"]
-    many = batch["ratio_to_best_pyscf"]["solve_many_compiled"]
-    periodic = plane_waves["comparison"]["time_ratios"]["compiled_over_espresso"]
-    return rows | {
-        "32 small molecules (PySCF)": many,
-        "benzene, plane waves (Quantum ESPRESSO)": periodic,
-    }
+        rows[f"{molecule}, {NAMES[xc]}"] = row["ratio"], row["ratio_with_compilation"]
+    many = batch["solve_many"]["ratio_to_two_pyscf_processes"]
+    return rows | {"32 small molecules, PBE": (many["compiled"], many["with_compilation"])}
 
 
 if __name__ == "__main__":
-    rows, figure = ratios(), new_figure(7.5, 2.6)
-    panel = figure.subplots()
-    panel.bar_label(panel.barh(list(rows), list(rows.values())), fmt="%.2f", padding=3)
+    rows, figure = ratios(), new_figure(7.5, 3.6)
+    panel, heights = figure.subplots(), np.arange(len(rows))
+    for column, label in enumerate(("compiled", "with compilation")):
+        widths = [row[column] for row in rows.values()]
+        bars = panel.barh(heights + 0.4 * column - 0.2, widths, 0.4, label=label)
+        panel.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     panel.axvline(1, color="C3", linestyle="--")
+    panel.set_yticks(heights, list(rows))
     panel.invert_yaxis()
-    panel.set(xlim=(0, 1.1), xlabel="gfjax's time over the other code's, compilation left out")
+    panel.set(xlabel="gfjax's time over PySCF's, from geometry to energy")
+    panel.legend(frameon=False)
     panel.spines[["top", "right"]].set_visible(False)
     save_figure(figure, RESULTS / "headline.png")

@@ -8,7 +8,6 @@ python experiments/occupations.py smearing  # where the minimum is not an aufbau
 import statistics
 import sys
 
-import ase
 import numpy as np
 from ase.data import g2
 from pyscf import dft, gto, scf
@@ -63,12 +62,6 @@ def smearing():
         row = compared(solution, mf, mf.e_free) | {"fractions": f[(f > 0.01) & (f < 0.99)].tolist()}
         print(case["id"], row, flush=True)
         save("occupations", **{f"smeared {case['id']}": row})
-    atoms = ase.Atoms("Na6", [atom[1:] for atom in SODIUM])
-    problem = gfjax.plane_wave_problem(atoms, ecut=6, pseudo="gth-pade-q1", smearing=WIDTH)
-    solution = gfjax.solve(problem)
-    row = {"converged": bool(solution.converged), "gradients": int(solution.gradient_evaluations)}
-    print(row := row | {"occupations": problem.analyse(solution)["occupations"]})
-    save("occupations", **{"smeared na6 in plane waves": row})
 
 
 def compared(solution, mf, energy):

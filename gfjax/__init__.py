@@ -5,7 +5,7 @@ import os
 import sys
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
 _PUBLIC = {
