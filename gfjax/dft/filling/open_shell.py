@@ -105,4 +105,6 @@ def restricted_open_shell(base: KohnShamProblem) -> RestrictedOpenShell:
     u = np.hstack([closed / np.sqrt(2 + 2 * cosines), major[:, count:]])
     u = u @ (1.5 * np.eye(len(u.T)) - 0.5 * u.T @ u)
     start, two = jax.device_put((u.astype(blocks.dtype), np.array(2, blocks.dtype)))
-    return RestrictedOpenShell(start, two, jax.device_put(shells), base)
+    return RestrictedOpenShell(
+        initial_orbitals=start, occupation=two, shells=jax.device_put(shells), base=base
+    )
