@@ -71,9 +71,8 @@ def stack(problems: Iterable[Member]) -> Member:
     leaves = zip(*map(padding.arrays, members), strict=True)
     stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
     joined: Any = padding.with_arrays(first, stacked)
-    grid: Any = getattr(joined, "quadrature", None)
-    if hasattr(grid, "mixed_spins") and len({x.unrestricted for x in members}) > 1:  # type: ignore[union-attr]
-        return dataclasses.replace(joined, quadrature=dataclasses.replace(grid, mixed_spins=True))
+    if hasattr(joined, "with_mixed_spins") and len({x.unrestricted for x in members}) > 1:  # type: ignore[union-attr]
+        return joined.with_mixed_spins()
     return joined
 
 

@@ -278,6 +278,13 @@ class GaussianProblem(KohnShamProblem):
         """Those of the atoms, in bohr."""
         return self.nuclei.positions
 
+    def with_mixed_spins(self) -> "GaussianProblem":
+        """Marked as in a stack of restricted and unrestricted members."""
+        if self.quadrature is None:
+            return self
+        grid = dataclasses.replace(self.quadrature, mixed_spins=True)
+        return dataclasses.replace(self, quadrature=grid)
+
     def with_positions(self, positions: ArrayLike) -> "GaussianProblem":
         """The same atoms moved, with their integrals and grid made anew.
 

@@ -156,10 +156,7 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
             with fixed_shapes(fixed):
                 moved, carries = _rebuilt(positions, *source)
             if has_mixed_spins:  # the mark of a stack, which its members do not have
-                grid: Any = moved.quadrature
-                moved = dataclasses.replace(
-                    moved, quadrature=dataclasses.replace(grid, mixed_spins=True)
-                )
+                moved = moved.with_mixed_spins()
             if (fields := _padded_to(shapes, _moving_fields(moved))) is not None:
                 return fields, np.array(carries)
         raise InputError(
