@@ -155,8 +155,8 @@ def main():
         )
         results.mkdir(parents=True, exist_ok=True)
         table = results / f"{stem}.json"
-        rows = json.loads(table.read_text()) if table.exists() else {}
         for news in run_case(config, options.runs / path.stem, options):
+            rows = json.loads(table.read_text()) if table.exists() else {}  # others may write too
             row = rows.setdefault(name, {})
             if row.get("orbitals_shape") != news.get("orbitals_shape", row.get("orbitals_shape")):
                 row.clear()  # its runs were of other settings

@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -181,6 +181,10 @@ class Problem(eqx.Module):
     def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
         """Sizes to pad to, ascending, by the names of the axes in the fields' annotations."""
         return ()
+
+    def as_stack_of(self, members: Sequence[Any]) -> Self:
+        """For `stack`: this stack, with whatever its code should know of all its members."""
+        return self
 
     def shared_settings(self) -> dict[str, Any]:
         """Values that the members of a stack must share, though they are arrays."""

@@ -71,9 +71,7 @@ def stack(problems: Iterable[Member]) -> Member:
     leaves = zip(*map(padding.arrays, members), strict=True)
     stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
     joined: Any = padding.with_arrays(first, stacked)
-    if hasattr(joined, "with_mixed_spins") and len({x.unrestricted for x in members}) > 1:  # type: ignore[union-attr]
-        return joined.with_mixed_spins()
-    return joined
+    return joined.as_stack_of(members) if isinstance(joined, Problem) else joined
 
 
 def require_iterable(members: Any, caller: str) -> None:

@@ -48,8 +48,8 @@ def auxiliary_point(
         return flow.direction(problem, point, state.memory, g)
 
     def new_field() -> Field:
-        memory = state.mapping_memory
-        return Field(problem, point.u, state.direction, direction, memory, differentiable)
+        memory, g = state.mapping_memory, point.gradient
+        return Field(problem, point.u, state.direction, direction, memory, differentiable, g)
 
     def from_mapping() -> Auxiliary:
         if isinstance(mapping, ImplicitMapping):

@@ -17,9 +17,10 @@ from gfjax.flow.field import Field
 from gfjax.flow.mappings import Mapping
 from gfjax.flow.policies import Backtracking, StepInfo, StepPolicy
 from gfjax.flow.scheme import Flow
-from gfjax.manifold import Orbitals, Scalar, norm
+from gfjax.manifold import Orbitals, Scalar, inner, norm
 
 _POWER_ITERATIONS = 4
+_LEAST_COSINE = 0.3
 
 
 class Chebyshev(Mapping):
@@ -63,11 +64,19 @@ class Chebyshev(Mapping):
         return _stabilised_point(field, dt, self.stages, self._angle)[0]
 
 
+class _Seen(NamedTuple):
+    """The estimate of the highest curvature, and the iterate at which it was last used."""
+
+    highest: Scalar
+    u: Orbitals
+    r: Orbitals
+
+
 class AdaptiveChebyshev(Mapping):
     """`Chebyshev` with the fewest stages that reach dt, and all the damping that they allow.
 
     It remembers an estimate of the highest curvature: from power iterations before the first step,
-    and then from any steeper change of R between two stages.
+    and then from any steeper change of R between two stages or two iterates.
     """
 
     reach: Scalar  # λ dt over s², at most
@@ -79,8 +88,8 @@ class AdaptiveChebyshev(Mapping):
         self.reach, self.margin = positive(reach, "reach"), positive(margin, "margin")
         self.most = count(most, "most", 2, 10_000)
 
-    def empty_memory(self, u: Orbitals) -> Scalar:
-        return jnp.zeros((), u.dtype)
+    def empty_memory(self, u: Orbitals) -> _Seen:
+        return _Seen(jnp.zeros((), u.dtype), jnp.zeros_like(u), jnp.zeros_like(u))
 
     def __call__(self, field: Field, dt: Scalar) -> Orbitals:
         highest = _highest_curvature(field)
@@ -93,7 +102,7 @@ class AdaptiveChebyshev(Mapping):
 
         angle = jax.lax.scan(nearer, jnp.ones_like(dt), length=24)[0]
         v, steepest = _stabilised_point(field, dt, stages.astype(jnp.int32), angle, self.most)
-        field.memory = jnp.maximum(highest, steepest)
+        field.memory = _Seen(jnp.maximum(highest, steepest), field.u, field.r)
         return v
 
 
@@ -161,7 +170,6 @@ def _stabilised_point(
     """
     u, w0 = field.u, jnp.cosh(angle)
     w1 = jnp.sinh(angle) / (stages * jnp.tanh(stages * angle))
-    resolved = 1e4 * jnp.finfo(u.dtype).eps * norm(u)
 
     def next_sum(s: _Stage) -> tuple[Orbitals, Scalar]:
         rho = 1 / (2 * w0 - s.rho)
@@ -172,8 +180,7 @@ def _stabilised_point(
         r = field.problem.project(u, field(u + s.y))
         z, rho = next_sum(s)
         y = rho * (2 * w0 * s.y - s.rho * s.y_before - 2 * w1 * dt * r)
-        moved = norm(s.y - s.y_before)
-        slope = jnp.where(moved > resolved, ratio(norm(r - s.r_before), moved, 0), 0)
+        slope = _curvature_shown(u, s.y - s.y_before, r - s.r_before)
         return _Stage(y, s.y, z, s.z, r, rho, jnp.maximum(s.steepest, slope))
 
     zero = jnp.zeros_like(u)
@@ -183,14 +190,28 @@ def _stabilised_point(
 
 
 def _highest_curvature(field: Field) -> Scalar:
-    """The remembered one or, if there is none, one from differences of R."""
-    u, length = field.u, jnp.finfo(field.u.dtype).eps ** (1 / 3)
+    """What is remembered or the last step shows or, before the first, from power iterations."""
+    u, length, seen = field.u, jnp.finfo(field.u.dtype).eps ** (1 / 3), field.memory
 
     def iterate(carry: tuple[Orbitals, Scalar]) -> tuple[Orbitals, Scalar]:
         d = carry[0] * ratio(1, norm(carry[0]), 0)
         image = field.problem.project(u, field(u + length * d) - field.r) / length
         # The shift centres the rest of the spectrum on zero, where it dies out sooner.
-        return image - 0.4 * carry[1] * d, jnp.maximum(carry[1], norm(image))
+        return image - 0.4 * carry[1] * d, jnp.maximum(carry[1], _curvature_shown(u, d, image))
 
-    times = jnp.where(field.memory > 0, 0, _POWER_ITERATIONS).astype(jnp.int32)
-    return field.repeat(times, iterate, (field.r, field.memory), _POWER_ITERATIONS)[1]
+    last = _curvature_shown(
+        u, *(field.problem.project(u, x) for x in (u - seen.u, field.r - seen.r))
+    )
+    known = jnp.where(seen.highest > 0, jnp.maximum(seen.highest, last), 0)
+    times = jnp.where(known > 0, 0, _POWER_ITERATIONS).astype(jnp.int32)
+    return field.repeat(times, iterate, (field.r, known), _POWER_ITERATIONS)[1]
+
+
+def _curvature_shown(u: Orbitals, s: Orbitals, y: Orbitals) -> Scalar:
+    """⟨y, y⟩ / ⟨s, y⟩ for a move s that changed R by y: a lower bound on the highest curvature.
+
+    That holds for a convex quadratic. The floor on the cosine keeps it finite for any other energy.
+    """
+    is_resolved = norm(s) > 1e4 * jnp.finfo(u.dtype).eps * norm(u)
+    along = jnp.maximum(inner(s, y), _LEAST_COSINE * norm(s) * norm(y))
+    return jnp.where(is_resolved, ratio(inner(y, y), along, 0), 0)

@@ -20,6 +20,7 @@ class Field:
     Attributes:
         u: The current iterate.
         r: R(u), which is already known.
+        g: The gradient at u, from which the direction made `r`.
         memory: What the mapping left here in the last accepted step, or its `empty_memory`.
     """
 
@@ -31,8 +32,9 @@ class Field:
         direction: Operator,
         memory: Any = None,
         differentiable: bool = False,
+        g: Orbitals | None = None,
     ) -> None:
-        self.u, self.r, self.memory = u, r, memory
+        self.u, self.g, self.r, self.memory = u, r if g is None else g, r, memory
         self.problem, self.direction, self.differentiable = problem, direction, differentiable
         # These count calls as they are traced, so each loop multiplies in its own length.
         self.gradients: Any = 0

@@ -40,6 +40,14 @@ def test_the_scheme_falls_at_every_step_and_its_cost_grows_as_the_root_of_the_co
     assert costs[1] < 20 * costs[0]
 
 
+def test_the_scheme_finds_a_top_of_the_spectrum_that_the_start_hides():
+    levels = np.r_[0, np.linspace(1, 30, 59)]
+    u = np.r_[1, 0.05 * np.exp(-levels[1:])][:, None]  # smooth, as a guess on a grid is
+    problem = gfjax.from_energy(energy, u / np.linalg.norm(u), levels)
+    solution = gfjax.solve(problem, gfjax.gf_chebyshev(), 1e-10, record=lambda s: s.mapping_memory)
+    assert solution.converged and 27 < solution.recorded.highest[-1] < 31
+
+
 def test_the_scheme_counts_its_work():
     seen = []
 
@@ -71,3 +79,22 @@ def test_the_shipped_mapping_is_monotone_and_gains_on_a_clustered_spectrum():
     )
     assert learned.converged and np.all(np.diff(learned.history.energy) < 0)
     assert learned.gradient_evaluations < 0.8 * plain.gradient_evaluations
+
+
+def test_the_shipped_mapping_takes_a_preconditioner_for_its_metric():
+    # With these, the preconditioned Hessian is far from symmetric, but has only five eigenvalues.
+    random = np.random.default_rng(0)
+    root = np.geomspace(1, 1e4, 40) ** 0.5
+    turn = np.linalg.qr(random.normal(size=(40, 40)))[0]
+    inverse = (turn * np.tile([0.3, 0.6, 1, 2, 3], 8)) @ turn.T / np.outer(root, root)
+    u = np.r_[1, 1e-5 / root][:, None]
+    problem = gfjax.from_energy(
+        energy,
+        u / np.linalg.norm(u),
+        np.r_[0, root**2],
+        precondition=lambda u, x, _: jnp.vstack([x[:1], inverse @ x[1:]]),
+    )
+    plain = make_flow({"scheme": "gf-krylov"})
+    flow = gfjax.Flow(plain.auxiliary, plain.step, gfjax.Preconditioned())
+    solution = gfjax.solve(problem, flow, tol=1e-9, max_steps=6)
+    assert solution.converged

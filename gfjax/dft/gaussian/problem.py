@@ -1,7 +1,7 @@
 """The Kohn-Sham energy in a Gaussian basis."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -277,6 +277,10 @@ class GaussianProblem(KohnShamProblem):
     def positions(self) -> Float[Array, "atoms 3"]:
         """Those of the atoms, in bohr."""
         return self.nuclei.positions
+
+    def as_stack_of(self, members: Sequence["GaussianProblem"]) -> "GaussianProblem":
+        is_mixed = len({member.unrestricted for member in members}) > 1
+        return self.with_mixed_spins() if is_mixed else self
 
     def with_mixed_spins(self) -> "GaussianProblem":
         """Marked as in a stack of restricted and unrestricted members."""
