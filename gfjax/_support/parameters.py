@@ -1,4 +1,4 @@
-"""Checks for the numbers of a flow. Each becomes an array leaf; traced ones pass unchecked."""
+"""Checks for numbers that become array leaves. The values of traced ones pass unchecked."""
 
 import numbers
 from collections.abc import Callable
@@ -32,6 +32,19 @@ def positive(value: Any, name: str) -> Float[Array, "*batch"]:
 
 def fraction(value: Any, name: str) -> Float[Array, "*batch"]:
     return number(value, name, "a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def positions_of_shape(value: Any, shape: tuple[int, ...]) -> Any:
+    """An array of NumPy's, unless it is traced."""
+    try:
+        new = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"The positions are ragged; give shape {shape}, in bohr.") from None
+    if new.shape != shape:
+        raise InputError(f"The positions have shape {new.shape}; give {shape}, in bohr.")
+    if new.dtype.kind not in "fiu" or not (is_traced(new) or np.isfinite(new).all()):
+        raise InputError("The positions are not all finite and real; give them in bohr.")
+    return new
 
 
 def static(value: Any, name: str) -> Any:

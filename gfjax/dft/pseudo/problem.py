@@ -13,9 +13,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
-from gfjax._support.trees import full_precision, is_traced
+from gfjax._support.parameters import positions_of_shape
+from gfjax._support.trees import full_precision
 from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
 from gfjax.dft.pseudo.atom import solve_atom
 from gfjax.dft.pseudo.valence import Valence
@@ -58,12 +58,8 @@ class PseudopotentialProblem(KohnShamProblem):
             >>> problem.with_positions(problem.positions + 0.1).positions.shape
             (2, 3)
         """
-        old, new = self.positions, jnp.asarray(positions)
-        if new.shape != old.shape:
-            raise InputError(f"The positions have shape {new.shape}; give {old.shape}, in bohr.")
-        if jnp.iscomplexobj(new) or not (is_traced(new) or np.isfinite(np.asarray(new)).all()):
-            raise InputError("The positions are not all finite and real; give them in bohr.")
-        return eqx.tree_at(lambda p: p.positions, self, new.astype(old.dtype))
+        new = positions_of_shape(positions, self.positions.shape)
+        return eqx.tree_at(lambda p: p.positions, self, jnp.asarray(new, self.positions.dtype))
 
     @eqx.filter_jit
     @full_precision

@@ -65,7 +65,7 @@ def test_replacing_the_positions_leaf_is_the_same_as_building_there(problem):
     assert json.dumps(moved.describe()) == json.dumps(rebuilt.describe())
 
 
-@pytest.mark.parametrize("positions", [np.zeros((2, 3)), np.full((3, 3), np.nan)])
+@pytest.mark.parametrize("positions", [np.zeros((2, 3)), np.full((3, 3), np.nan), [[0], [0, 1]]])
 def test_bad_positions_are_refused(problem, positions):
     with pytest.raises(InputError, match="positions"):
         problem.with_positions(positions)

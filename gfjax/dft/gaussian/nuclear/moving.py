@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from gfjax._support.compiling import jit
 from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.parameters import positions_of_shape
 from gfjax._support.trees import is_traced, stop_gradient
 from gfjax.dft.gaussian.build import build, lowdin_basis
 from gfjax.dft.gaussian.nuclear.derivatives import following
@@ -29,7 +30,10 @@ _HEAVY = ("repulsion", "quadrature", "preconditioner", "terms")
 
 
 def with_positions(problem: GaussianProblem, positions: ArrayLike) -> GaussianProblem:
-    new, old = _checked(problem, positions), problem.nuclei.positions
+    if problem.is_stack:
+        raise InputError("This is a stack of problems; move its members under jax.vmap.")
+    old = problem.nuclei.positions
+    new = positions_of_shape(positions, old.shape)
     value = stop_gradient(new) if is_traced(new) else new  # known under grad, but not under jit
     source = (problem.facts.key, old, problem.orthonormalizer, problem.functional)
     if is_traced((value, problem.facts, old)):
@@ -81,21 +85,6 @@ def forces(problem: GaussianProblem, u: Orbitals) -> Positions:
 @jit
 def _forces(problem: GaussianProblem, u: Orbitals) -> Positions:
     return -jax.grad(lambda r: following(problem, r).energy(u))(problem.nuclei.positions)
-
-
-def _checked(problem: GaussianProblem, positions: Any) -> Any:
-    if problem.is_stack:
-        raise InputError("This is a stack of problems; move its members under jax.vmap.")
-    shape = problem.nuclei.positions.shape
-    try:
-        new = jnp.asarray(positions) if is_traced(positions) else np.asarray(positions)
-    except ValueError:
-        raise InputError(f"The positions are ragged; give shape {shape}, in bohr.") from None
-    if new.shape != shape:
-        raise InputError(f"The positions have shape {new.shape}; give {shape}, in bohr.")
-    if new.dtype.kind not in "fiu":
-        raise InputError("The positions are not all finite and real; give them in bohr.")
-    return new
 
 
 def _check_movable(problem: GaussianProblem) -> None:
