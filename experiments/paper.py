@@ -1,6 +1,6 @@
 """The paper's section 5: benzene, aspirin and C60, beside an independent SCF energy.
 
-    python experiments/paper.py [NAME or CONFIG.toml ...] [--runs-of default gf_ex espresso]
+    python experiments/paper.py [NAME or CONFIG.toml ...] [--runs-of default gf_ex ...]
 
 A name such as "benzene" stands for configs/paper-benzene.toml. Every run saves checkpoints, so the
 same command goes on after an interruption, and each run replaces only its own entry in the results.
@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import quantum_espresso
 
+from gfjax import gf_chebyshev
 from gfjax.plot.convergence import new_figure, save_figure
 from gfjax.runs.config import read_config
 from gfjax.runs.problems import make_problem
@@ -26,9 +27,11 @@ PAPER_ENERGIES = {"benzene": -37.4246025, "aspirin": -120.214764, "c60": -342.87
 REPORTED = ("energy", "converged", "steps", "gradient_norm", "orthogonality")
 REPORTED += ("gradient_evaluations", "hessian_products")
 CURVES = ("energy", "gradient_norm", "orthogonality")
-FLOWS = {"gf_ex": "GF-EX", "default": "default flow"}
-# What stands for a fine, large grid in Quantum ESPRESSO: Ha, and bohr on each side
-ISOLATED_ECUT, ISOLATED_VACUUM = 50.0, 7.0
+FLOWS = {"gf_ex": "GF-EX", "default": "default flow", "chebyshev": "gf-chebyshev"}
+DRAWN = ("gf_ex", "default")
+# What stands for a fine, large grid in Quantum ESPRESSO: Ha, bohr on each side, and whether to
+# correct for the images. C60 has no low multipoles, and is too slow with the usual settings.
+ISOLATED, ISOLATED_C60 = (50.0, 7.0, True), (40.0, 5.0, False)
 
 
 def run_case(config, folder, options):
@@ -40,7 +43,11 @@ def run_case(config, folder, options):
         "orbitals_shape": list(problem.initial_orbitals.shape),
         "paper_energy": PAPER_ENERGIES.get(config["molecule"]),
     }
-    for name, flow in (("default", None), ("gf_ex", make_flow(config))):
+    for name, flow in (
+        ("default", None),
+        ("chebyshev", gf_chebyshev()),
+        ("gf_ex", make_flow(config)),
+    ):
         if name not in options.runs_of:
             continue
         start, saving = (
@@ -51,22 +58,25 @@ def run_case(config, folder, options):
         print(f"{folder.name}, {name}: {time.process_time() - start:.0f} CPU seconds", flush=True)
         np.savez(folder / f"{name}.npz", **{key: getattr(solution.history, key) for key in CURVES})
         result = result_of(solution)
-        yield {name: {key: result[key] for key in REPORTED}}
+        rise = float(np.diff(solution.history.energy).max(initial=-np.inf))
+        yield {name: {key: result[key] for key in REPORTED} | {"largest_rise": rise}}
     if "espresso" in options.runs_of and quantum_espresso.is_installed():
-        yield {"reference": reference_energy(problem, config["problem"], folder / "reference.json")}
+        yield {"reference": reference_energy(problem, config, folder / "reference.json")}
 
 
-def reference_energy(problem, settings, saved):
+def reference_energy(problem, config, saved):
     """Quantum ESPRESSO's SCF energy: in the same plane waves, or of the isolated molecule."""
     if not saved.exists():
+        settings = config["problem"]
         xc, pseudo = settings["xc"], settings.get("pseudo")
         if "ecut" in settings:
             arguments = (problem.molecule, settings["ecut"], xc, problem.basis.grid)
             result = quantum_espresso.run(*arguments, pseudo=pseudo)
         else:
-            arguments = (quantum_espresso.in_box(problem.molecule, ISOLATED_VACUUM), ISOLATED_ECUT)
+            ecut, vacuum, isolated = ISOLATED_C60 if config["molecule"] == "c60" else ISOLATED
+            boxed = quantum_espresso.in_box(problem.molecule, vacuum)
             result = quantum_espresso.run(
-                *arguments, xc, threshold=1e-6, pseudo=pseudo, isolated=True
+                boxed, ecut, xc, threshold=1e-6, pseudo=pseudo, isolated=isolated
             )
         saved.parent.mkdir(parents=True, exist_ok=True)
         saved.write_text(json.dumps(vars(result)))
@@ -77,7 +87,7 @@ def draw(rows, folders, prefix):
     """A panel for each molecule: GF-EX if it has been run, and otherwise the default flow."""
     histories, titles = {}, {}
     for name, folder in folders.items():
-        if flow := next((flow for flow in FLOWS if (folder / f"{flow}.npz").exists()), None):
+        if flow := next((flow for flow in DRAWN if (folder / f"{flow}.npz").exists()), None):
             histories[name], titles[name] = (
                 np.load(folder / f"{flow}.npz"),
                 f"{name}, {FLOWS[flow]}",
