@@ -19,6 +19,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 import gfjax  # noqa: E402, F401  (turns float64 on before any test makes an array)
+from gfjax._support import memory_maps  # noqa: E402
 from gfjax.flow import size_classes  # noqa: E402
 
 jax.config.update("jax_disable_most_optimizations", True)  # a plugin may have imported JAX before
@@ -28,6 +29,12 @@ jax.config.update("jax_disable_most_optimizations", True)  # a plugin may have i
 def no_solves_counted():
     """Or the solve that earns a shape its own program could fall in any test."""
     size_classes._calls.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def programs_are_kept(monkeypatch):
+    """Or they could be dropped in any test that counts compilations."""
+    monkeypatch.setattr(memory_maps, "_kept", 10**9)
 
 
 @pytest.fixture

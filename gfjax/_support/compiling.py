@@ -10,6 +10,7 @@ import numpy as np
 
 from gfjax._support.executables import stored_program
 from gfjax._support.fingerprint import fingerprint, users_code
+from gfjax._support.memory_maps import make_room_for_programs
 from gfjax._support.trees import is_traced
 
 T = TypeVar("T")
@@ -65,7 +66,11 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
             stored := stored_program(function, args, donate, lambda: cpu_options(_is_small(args)))
         ):
             return stored()
-        return call(nested if is_staged else outermost(_is_small(args)), args, kwargs)
+        before = traces
+        result = call(nested if is_staged else outermost(_is_small(args)), args, kwargs)
+        if traces > before and not is_staged:
+            make_room_for_programs()
+        return result
 
     wrapped.lower = lambda *args: call(outermost(_is_small(args)).lower, args, {})  # type: ignore[attr-defined]
     return wrapped
