@@ -69,6 +69,7 @@ nav:
       - notebooks/forces.md
   - Results:
       - benchmarks.md
+      - mappings.md
       - paper.md
   - The code:
       - reference.md

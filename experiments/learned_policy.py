@@ -1,10 +1,9 @@
-"""Learned step policies against the best-tuned Barzilai-Borwein rule, on held-out molecules.
+"""Train the step policies, and tune the Barzilai-Borwein rule that they must beat.
 
     python experiments/learned_policy.py
 
-It trains configs/train-*.toml unless runs/ holds their results, tunes the baselines on the training
-and validation molecules, and only then runs the held-out ones. The cost of a run is its gradients
-plus its Hessian products. Writes experiments/results/learned_policy.json.
+It trains configs/train-gradient.toml and train-preconditioned.toml unless runs/ holds them.
+No held-out molecule is used; mappings.py scores those. Writes results/learned_policy.json.
 """
 
 import argparse
@@ -28,18 +27,11 @@ from gfjax.learn.updates import Examples, validate
 from gfjax.runs import storage
 
 ROOT = Path(__file__).resolve().parents[1]
-TOL, MAX_STEPS, GRID_LEVEL, FINALISTS = 1e-6, 20_000, 0, 3
-# Training saw PBE and Hartree-Fock, closed shells, and def2-SVP and 6-311G.
-HELD_OUT = {
-    "lda,vwn": {
-        "def2-svp": ["CH3OH", "N2O", "O3", "HOCl", "SiH2_s1A1d"],
-        "6-31g*": ["H2CCO", "HCOOH", "CH3Cl"],
-        "cc-pvdz": ["F2O", "SiO"],
-        "def2-tzvp": ["Li2"],
-    },
-    "pbe": {"def2-svp": ["CH3", "NH2"], "6-31g*": ["HCO"], "cc-pvdz": ["O2", "CH2_s3B1d"]},
-}
+TOL, MAX_STEPS, FINALISTS = 1e-6, 20_000, 3
 VARIANTS = ("long", "short", "alternate", "adaptive")
+TUNED_BARZILAI_BORWEIN = gfjax.Flow(
+    step=gfjax.BarzilaiBorwein(threshold=0.8, window=3)
+)  # by `tune`
 
 
 class AnyBarzilaiBorwein(gfjax.StepPolicy):
@@ -65,10 +57,10 @@ class AnyBarzilaiBorwein(gfjax.StepPolicy):
         return (self.safeguard == 0) | (energy_change <= allowance - 1e-4 * dt * info.slope)
 
 
-def bb_flow(rule, direction=None):
+def bb_flow(rule):
     numbers = rule | {"variant": VARIANTS.index(rule["variant"])}
     step = AnyBarzilaiBorwein(**{name: jnp.asarray(x) for name, x in numbers.items()})
-    return gfjax.Flow(step=step, direction=direction)
+    return gfjax.Flow(step=step)
 
 
 def bb_rules(initials):
@@ -111,59 +103,34 @@ def screened(models, initials):
     return [{"rule": rule, "model_cost": float(cost)} for (cost, _), rule in scores]
 
 
-def trained_schedule(models):
-    members = [
+def members_of(models):
+    return [
         [jax.tree.map(lambda x, i=i: x[i], stack) for i in range(len(stack.errors))]
         for stack in jax.device_get(models)
     ]
-    cycle = np.geomspace(0.01, 2.0, 16)[[0, 8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15]]
-    flow = gfjax.Flow(step=gfjax.Schedule(cycle))
-    settings = {"updates": 300, "horizon": 32, "learning_rate": 0.03, "validate_every": 50}
-    return gfjax.train(flow, *members, **settings, progress=True).flow
 
 
-def run(flow, problems):
+def mean_cost(flow, problems):
     solutions = [gfjax.solve(problem, flow, TOL, MAX_STEPS) for problem in problems]
     costs = [int(s.gradient_evaluations) + int(s.hessian_products) for s in solutions]
-    return {
-        "geometric_mean": float(np.exp(np.mean(np.log(costs)))),
-        "failures": sum(not s.converged for s in solutions),
-        "costs": costs,
-        "energies": [float(s.energy) for s in solutions],
-    }
+    return float(np.exp(np.mean(np.log(costs))))
 
 
 def tune():
-    """The flows to compare, and how the baselines were chosen. It sees no held-out molecule."""
     settings, curve, models = trained("gradient")
-    other_settings, other_curve, other_models = trained("preconditioned")
     ranking = screened(models, (0.02, 0.1))
     validation = list(padded_alike(problems_of(settings, "validation")))
     finalists = [
-        row | {"validation_cost": run(bb_flow(row["rule"]), validation)["geometric_mean"]}
+        row | {"validation_cost": mean_cost(bb_flow(row["rule"]), validation)}
         for row in ranking[:FINALISTS]
     ]
-    best = min(finalists, key=lambda row: row["validation_cost"])["rule"]
-    other_best = screened(other_models, (1.0,))[0]["rule"]
-    schedule = trained_schedule(models)
-    flows = {
-        "GF-EX": gfjax.gf_ex(),
-        "Barzilai-Borwein": bb_flow(best),
-        "learned network": gfjax.load_policy(),
-        "learned schedule": schedule,
-        "preconditioned Barzilai-Borwein": bb_flow(other_best, gfjax.Preconditioned()),
-        "preconditioned network": gfjax.load_policy(Path(other_settings["output"]) / "policy.npz"),
-        "L-BFGS": None,
-    }
     retrained = gfjax.load_policy(Path(settings["output"]) / "policy.npz")
-    return flows, {
+    return {
         "rules_tried": len(ranking),
         "finalists": finalists,
-        "barzilai_borwein": best,
-        "preconditioned_barzilai_borwein": other_best,
-        "schedule": np.exp(schedule.step.log_dt),
+        "barzilai_borwein": min(finalists, key=lambda row: row["validation_cost"])["rule"],
         "shipped_policy_equals_trained": bool(eqx.tree_equal(retrained, gfjax.load_policy())),
-        "curves": {"gradient": curve, "preconditioned": other_curve},
+        "curves": {"gradient": curve, "preconditioned": trained("preconditioned")[1]},
     }
 
 
@@ -173,31 +140,8 @@ def main():
     path = parser.parse_args().output / "learned_policy.json"
     path.parent.mkdir(parents=True, exist_ok=True)
 
-    flows, tuning = tune()
-    print(tuning["finalists"], flush=True)
-    cases = [
-        {"molecule": molecule, "basis": basis, "xc": xc}
-        for xc, bases in HELD_OUT.items()
-        for basis, molecules in bases.items()
-        for molecule in molecules
-    ]
-    built = [
-        gfjax.gaussian_problem(c["molecule"], c["basis"], c["xc"], grid_level=GRID_LEVEL)
-        for c in cases
-    ]
-    problems = list(padded_alike(built))
-    results = {}
-    for name, flow in reversed(flows.items()):
-        results[name] = row = run(flow, problems)
-        print(f"{name:<32}{row['geometric_mean']:8.1f}  {row['failures']} failed", flush=True)
-    content = {
-        "tol": TOL,
-        "grid_level": GRID_LEVEL,
-        "cases": cases,
-        "flows": {name: results[name] for name in flows},
-        "tuning": tuning,
-        "versions": storage.package_versions(),
-    }
+    content = {"tol": TOL, "tuning": tune(), "versions": storage.package_versions()}
+    print(content["tuning"]["finalists"])
     path.write_text(json.dumps(storage.plain(content), indent=1) + "\n")
 
 
