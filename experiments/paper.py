@@ -5,6 +5,7 @@
 A name such as "benzene" stands for configs/paper-benzene.toml. Every run saves checkpoints, so the
 same command goes on after an interruption, and each run replaces only its own entry in the results.
 The grid's go to paper.json and paper-*.png, and those of plane waves to paper-plane-waves*.
+The curves are kept beside them, so that one new run redraws the figures with all the others.
 """
 
 import argparse
@@ -34,7 +35,7 @@ DRAWN = ("gf_ex", "default")
 ISOLATED, ISOLATED_C60 = (50.0, 7.0, True), (40.0, 5.0, False)
 
 
-def run_case(config, folder, options):
+def run_case(config, folder, curves, options):
     """Yields what is new in the molecule's row after each run."""
     problem = make_problem(config["molecule"], config["problem"])
     described = problem.describe()
@@ -56,7 +57,8 @@ def run_case(config, folder, options):
         )
         solution = run_flow(problem, flow, **config["solver"], **saving, progress=options.progress)
         print(f"{folder.name}, {name}: {time.process_time() - start:.0f} CPU seconds", flush=True)
-        np.savez(folder / f"{name}.npz", **{key: getattr(solution.history, key) for key in CURVES})
+        curves.mkdir(parents=True, exist_ok=True)
+        np.savez(curves / f"{name}.npz", **{key: getattr(solution.history, key) for key in CURVES})
         result = result_of(solution)
         rise = float(np.diff(solution.history.energy).max(initial=-np.inf))
         yield {name: {key: result[key] for key in REPORTED} | {"largest_rise": rise}}
@@ -87,7 +89,8 @@ def draw(rows, folders, prefix):
     """A panel for each molecule: GF-EX if it has been run, and otherwise the default flow."""
     histories, titles = {}, {}
     for name, folder in folders.items():
-        if flow := next((flow for flow in DRAWN if (folder / f"{flow}.npz").exists()), None):
+        kept = (flow for flow in DRAWN if flow in rows[name] and (folder / f"{flow}.npz").exists())
+        if flow := next(kept, None):
             histories[name], titles[name] = (
                 np.load(folder / f"{flow}.npz"),
                 f"{name}, {FLOWS[flow]}",
@@ -165,16 +168,14 @@ def main():
         )
         results.mkdir(parents=True, exist_ok=True)
         table = results / f"{stem}.json"
-        for news in run_case(config, options.runs / path.stem, options):
+        for news in run_case(config, options.runs / path.stem, results / path.stem, options):
             rows = json.loads(table.read_text()) if table.exists() else {}  # others may write too
             row = rows.setdefault(name, {})
             if row.get("orbitals_shape") != news.get("orbitals_shape", row.get("orbitals_shape")):
                 row.clear()  # its runs were of other settings
             row |= news | {"config": path.stem}
             table.write_text(json.dumps(rows, indent=1) + "\n")
-        folders = {
-            key: options.runs / row["config"] for key, row in rows.items() if "config" in row
-        }
+        folders = {key: results / row["config"] for key, row in rows.items() if "config" in row}
         draw(rows, folders, results / stem)
         for flow in set(FLOWS) & set(options.runs_of):
             print_table(rows, flow)
