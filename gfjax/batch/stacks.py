@@ -71,7 +71,7 @@ def stack(problems: Iterable[Member]) -> Member:
     leaves = zip(*map(padding.arrays, members), strict=True)
     stacked = [padding.padded_stack(*pair) for pair in zip(leaves, shapes, strict=True)]
     joined: Any = padding.with_arrays(first, stacked)
-    return joined.as_stack_of(members) if isinstance(joined, Problem) else joined
+    return joined.as_stack_of(members) if isinstance(first, Problem) else joined
 
 
 def require_iterable(members: Any, caller: str) -> None:
