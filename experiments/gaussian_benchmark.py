@@ -96,11 +96,12 @@ def medians(runs):
     return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
-def compare(case, repeats, codes):
-    """With one code alone there are no ratios."""
+def compare(case, repeats, codes, earlier=None):
+    """With one code alone, the ratios are to the other's `earlier` figures, if there are any."""
     turns = [[job(code, *case.split(":")) for code in codes] for _ in range(repeats)]
-    row = dict(zip(codes, map(medians, zip(*turns, strict=True)), strict=True))
-    if len(codes) == 2:
+    row = dict(earlier or {})
+    row |= zip(codes, map(medians, zip(*turns, strict=True)), strict=True)
+    if all(code in row for code in CODES):
         ours, theirs = row["gfjax"], row["pyscf"]
         row |= {
             "ratio": ours["seconds"] / theirs["seconds"],
@@ -168,8 +169,9 @@ def main():
         for case in GROUPS.get(name, [name]):
             group = next((group for group, cases in GROUPS.items() if case in cases), "other")
             repeats = options.repeats or GROUPS.get(group, {}).get(case, 1)
-            row = compare(case, repeats, [options.only] if options.only else CODES)
-            keep("alone" if options.only else group, {case.replace(":", " "): row})
+            key, codes = case.replace(":", " "), [options.only] if options.only else CODES
+            earlier = load("gaussian").get(group, {}).get(key)
+            keep(group, {key: compare(case, repeats, codes, earlier)})
 
 
 if __name__ == "__main__":
