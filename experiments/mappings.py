@@ -77,7 +77,6 @@ def runs_of(sweep):
         yield {
             "problem": number,
             "flow": labels.flow_label(row, ()),
-            "preconditioned": row["direction"] != "gradient",
             "converged": row["converged"],
             "energy": row["energy"],
             "cost": costs[-1],
@@ -103,10 +102,8 @@ def study():
     sweep = gfjax.sweep(CONFIG, flows=FLOWS, resume=True, progress=True)
     shutil.copy(sweep.folder / "table.csv", RESULTS / "mappings.csv")
     floor = load("mappings").get("floor") or floors()
-    common = {"flow": FLOOR, "preconditioned": False}
-    runs = pd.DataFrame(
-        [*runs_of(sweep), *(x | common | {"problem": k} for k, x in enumerate(floor))]
-    )
+    floor_runs = (row | {"flow": FLOOR, "problem": k} for k, row in enumerate(floor))
+    runs = pd.DataFrame([*runs_of(sweep), *floor_runs])
     runs["kind"] = [KINDS[number // 4] for number in runs.problem]
     summary = {
         flow: {
@@ -122,13 +119,13 @@ def study():
     spread = solved.groupby("problem").energy.agg(np.ptp).tolist()
     save("mappings", summary=summary, energy_spread=spread, floor=floor)
     print(pd.DataFrame(summary).T.to_string(), f"\nenergies agree to {max(spread):.0e} Ha")
-    draw(runs[~runs.preconditioned | runs.flow.isin(FLOWS)])
+    draw(runs)
 
 
 def draw(runs):
     """The labelled flows, and the cheapest of the paper's mappings under its ζ rule."""
     means = runs.groupby("flow").cost.agg(geometric_mean).sort_values()
-    best = next(flow for flow in means.index if "ζ" in flow)
+    best = next(flow for flow in means.index if flow.endswith("ζ rule"))  # not preconditioned
     shown = [x for x in means.index if x in (*PLAIN, best, FLOOR, "L-BFGS, the default")]
     figure = new_figure(7, 3.4)
     panel = figure.subplots()
