@@ -107,8 +107,9 @@ def orthogonality_error(u: Orbitals) -> Scalar:
         >>> print(gfjax.manifold.orthogonality_error(2 * jnp.eye(3, 1)))
         3.0
     """
-    identity = jnp.eye(u.shape[-1], dtype=u.dtype) * occupied(u)[..., None]
-    return norm(u.mT @ u - identity)
+    # On a large grid, the product's running sums would add 1e-15 of their own to each length.
+    excess = jnp.sum(u * u, axis=-2) - occupied(u)
+    return norm(jnp.where(jnp.eye(u.shape[-1], dtype=bool), excess[..., None], u.mT @ u))
 
 
 def project(u: Orbitals, x: Float[Array, "*spin basis k"]) -> Float[Array, "*spin basis k"]:

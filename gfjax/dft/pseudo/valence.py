@@ -102,7 +102,10 @@ def lowest_states(
 
 def polished(columns: Columns) -> Columns:
     """One Newton step to orthonormality, since the flow keeps whatever error it starts with."""
-    return columns - columns @ ((columns.T @ columns - np.eye(columns.shape[1])) / 2)
+    error = columns.T @ columns
+    # NumPy sums a vector pairwise, which loses less than the product's running sum does.
+    np.fill_diagonal(error, [np.sum(column * column) - 1 for column in columns.T])
+    return columns - columns @ (error / 2)
 
 
 def positive_setting(value: Any, name: str, unit: str) -> float:
