@@ -138,7 +138,8 @@ def _settings(result: Table, config: Table) -> Rows:
     elif problem["discretisation"] == "real_space":
         model = {
             "grid": f"{size} points, {problem['spacing']:g} bohr apart, out to "
-            f"{problem['radius']:g} bohr from the atoms",
+            f"{problem['radius']:g} bohr from the atoms"
+            + ("" if problem["patches"] else ", no patches"),
             "pseudopotential": problem["pseudopotential"],
         }
     else:

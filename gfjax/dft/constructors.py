@@ -148,6 +148,7 @@ def real_space_problem(
     xc: XC = "lda,vwn",
     pseudo: Any = None,
     *,
+    patches: bool = True,
     charge: int | None = None,
     spin: int | None = None,
     unrestricted: bool | None = None,
@@ -167,6 +168,8 @@ def real_space_problem(
         radius: The orbitals are zero further than this from every atom, in bohr.
         xc: A semilocal functional's name, a `Functional`, or a JAX function.
         pseudo: As for `plane_wave_problem`.
+        patches: Whether to sum the functional near the atoms on small grids that move with them.
+            They lower the egg-box error. Without them a gradient is cheaper.
         charge: As for `gaussian_problem`, as are `spin`, `unrestricted`, `unit`, `frame`,
             `moments`, `smearing`, `smearing_method` and `bands`.
 
@@ -182,7 +185,7 @@ def real_space_problem(
     keywords = dict(locals())
     from gfjax.dft.realspace.build import build_real_space_problem
 
-    own = ("spacing", "radius")
+    own = ("spacing", "radius", "patches")
     problem: RealSpaceProblem = _with_pseudopotentials(build_real_space_problem, keywords, own)
     return problem
 

@@ -72,6 +72,7 @@ REAL_SPACE = Discretisation(
     {
         "spacing": POSITIVE.flag("H", "use a grid of H bohr (default: what the potentials need)"),
         "radius": POSITIVE.flag("R", "use a grid out to R bohr from the atoms (default: 7)"),
+        "patches": SWITCH.flag(None, "grids that move with the atoms (default), or none"),
         "pseudo": _PSEUDO,
     },
     also_selected_by=("radius",),

@@ -148,8 +148,9 @@ def test_the_grid_with_a_upf_file_beside_the_config_and_forces(gfjax_command, h2
         'molecule = "h2.xyz"\nforces = true\n[problem]\nxc = "lda,pz"\nradius = 4\n'
         'pseudo = { H = "mine.upf" }\n'
     )
-    status, out, _ = gfjax_command("run", h2.with_name("c.toml"), "--spacing", 0.6)
+    status, out, _ = gfjax_command("run", h2.with_name("c.toml"), "--spacing", 0.6, "--no-patches")
     assert status == 0 and "0.6 bohr apart, out to 4 bohr" in out and "gth" not in out
+    assert "no patches" in out
     first, second = (float(x.split()[-1]) for x in out.splitlines() if x[2:5] in ("1 H", "2 H"))
     assert first > 0.005 and second == pytest.approx(-first, abs=1e-4)  # the long bond shortens
 

@@ -34,6 +34,7 @@ def build_real_space_problem(
     *,
     spacing: float | None = None,
     radius: float = 7.0,
+    patches: bool = True,
     xc: Any = "lda,vwn",
     pseudo: Any = None,
     unrestricted: bool | None = None,
@@ -57,11 +58,17 @@ def build_real_space_problem(
             f"spacing of at most {_WIDEST_SPACING:g} and a radius of at least {_LEAST_RADIUS:g}."
         )
 
+    if not isinstance(patches, bool | np.bool_):
+        raise InputError(f"patches is {patches!r}; give True or False.")
+    # Hydrogen's density has no hole at the nucleus.
+    patched = np.flatnonzero(patches & (np.array(molecule.symbols) != "H"))
+
     # Checked first with the points of one sphere, since even finding the others takes memory.
     across = min(radius / spacing, 1e30)
-    _check_memory(valence, functional, spacing, radius, 4 / 3 * math.pi * across**3)
+    check = functools.partial(_check_memory, valence, functional, spacing, radius, len(patched))
+    check(4 / 3 * math.pi * across**3)
     grid = Grid.build(positions, spacing, radius)
-    _check_memory(valence, functional, spacing, radius, len(grid.points))
+    check(len(grid.points))
     if len(grid.points) < 8 * max(valence.counts):
         raise InputError(
             f"The grid has {len(grid.points)} points for {max(valence.counts)} orbitals; lower "
@@ -69,12 +76,13 @@ def build_real_space_problem(
         )
 
     near, far = Cell.near(grid), Cell.far(grid)
-    parts = (grid, near, far, Ions.build(grid, near, valence))
+    parts = (grid, near, far, Ions.build(grid, near, valence, patched))
     start = valence.start(functools.partial(guess_orbitals, *parts, valence))
     described = {
         "discretisation": "real_space",
         "spacing": spacing,
         "radius": radius,
+        "patches": bool(patches),
         "origin_bohr": grid.origin.tolist(),
         "grid_shape": list(grid.rows.shape),
     }
@@ -84,7 +92,12 @@ def build_real_space_problem(
 
 
 def _check_memory(
-    valence: Valence, functional: Functional, spacing: float, radius: float, points: float
+    valence: Valence,
+    functional: Functional,
+    spacing: float,
+    radius: float,
+    patches: int,
+    points: float,
 ) -> None:
     """An estimate for a whole solve, from the arrays that it holds at once."""
     sides = (np.ptp(valence.molecule.positions, axis=0) + 2 * radius).tolist()
@@ -95,9 +108,7 @@ def _check_memory(
     far = math.prod(min(3 * (side + GAP), 1e90) for side in sides)
     spins, width = len(valence.counts), max(valence.counts)
     boxes = (framed + 2 * box) * width * (3 * spins if functional.needs_tau else 1)
-    boxes += (
-        60_000 * sum(symbol != "H" for symbol in valence.molecule.symbols) * spins * width
-    )  # the patches
+    boxes += 60_000 * patches * spins * width
     fields = (near + far) * (6 + 2 * len(valence.potentials.by_element)) + 30 * spins * points
     require_memory(
         valence.orbital_bytes(points) + 8 * (boxes + fields),

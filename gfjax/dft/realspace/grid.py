@@ -131,4 +131,5 @@ def _curvature_jvp(
 
 
 def _where(keep: Bool[Array, "*rows"], values: Array) -> Array:
-    return jnp.where(keep.reshape(keep.shape + (1,) * (values.ndim - keep.ndim)), values, 0)
+    """A product, since `linearize` would store a box of zeros for a selection."""
+    return keep.reshape(keep.shape + (1,) * (values.ndim - keep.ndim)) * values

@@ -30,8 +30,8 @@ class Ions(eqx.Module):
     patched: Int[Array, " patches"]  # one more than the number of each atom that has a patch
 
     @classmethod
-    def build(cls, grid: Grid, near: Cell, valence: Valence) -> Self:
-        """The ions with NumPy leaves."""
+    def build(cls, grid: Grid, near: Cell, valence: Valence, patched: np.ndarray) -> Self:
+        """The ions with NumPy leaves. `patched` numbers the atoms that get a patch."""
         spacing, symbols = float(grid.spacing), valence.molecule.symbols
         potentials = valence.potentials.by_element
 
@@ -50,8 +50,7 @@ class Ions(eqx.Module):
             np.stack([near_form(potential) for potential in potentials.values()]),
             CentredFunctions.build(spacing, symbols, projectors),
             CentredFunctions.build(spacing, symbols, cores),
-            # Hydrogen's density has no hole at the nucleus.
-            np.flatnonzero(np.array(symbols) != "H").astype(np.int32) + 1,
+            patched.astype(np.int32) + 1,
         ]
         return cls(*leaves)
 

@@ -1,5 +1,8 @@
 """The grid's operators against closed forms, with no solve."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -117,6 +120,26 @@ def test_the_functional_of_a_density_with_a_hole_does_not_feel_the_grid():
     assert np.ptp(ours) < np.ptp(plain) / 20
 
 
+def test_without_patches_the_functional_is_the_plain_sum_even_in_a_stack():
+    problems = [build(("O",), [[0.1, 0, 0]], spacing=0.5, patches=use) for use in (False, True)]
+    assert [problem.describe()["patches"] for problem in problems] == [False, True]
+    u = problems[0].initial_orbitals
+    charges = 2 * np.sum(np.square(u), axis=1)
+    plain = libxc.eval_xc("lda,vwn", charges / 0.5**3, deriv=0)[0] @ charges
+    assert terms_at(problems[0], u)["xc"] == pytest.approx(plain, abs=1e-11)
+    stack = gfjax.stack(problems)
+    without, patched = jax.vmap(terms_at)(stack, stack.initial_orbitals)["xc"]
+    assert without == pytest.approx(plain, abs=1e-11) and abs(patched - plain) > 1e-5
+
+
+def test_a_long_start_is_orthonormal_and_measured_so():
+    """Against sums without rounding. A matrix product is off by about 1e-15 in each length."""
+    u = build(("Ar",), [[0.1, 0, 0]], spacing=0.14, radius=5).initial_orbitals
+    columns = list(np.asarray(u).T)
+    exact = [[math.fsum(np.append(a * b, -float(a is b))) for a in columns] for b in columns]
+    assert np.linalg.norm(exact) < 1e-15 and gfjax.manifold.orthogonality_error(u) < 1e-15
+
+
 def test_the_default_spacing_follows_the_hardest_element():
     def spacing(*symbols):
         return default_spacing({s: load_pseudopotential("gth-pade", s) for s in symbols})
@@ -131,6 +154,7 @@ def test_the_default_spacing_follows_the_hardest_element():
     [
         *(({"spacing": bad}, "spacing is") for bad in (0, -1, np.nan, "0.2", True)),
         *(({"radius": bad}, "radius is") for bad in (0, np.inf, None)),
+        ({"patches": "no"}, "True or False"),
         ({"spacing": 2}, "cannot hold an atom"),
         ({"radius": 0.5}, "cannot hold an atom"),
         *(({"spacing": tiny}, "memory") for tiny in (1e-3, 1e-300)),
