@@ -27,6 +27,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PAPER_ENERGIES = {"benzene": -37.4246025, "aspirin": -120.214764, "c60": -342.875137}  # Table 1
 REPORTED = ("energy", "converged", "steps", "gradient_norm", "orthogonality")
 REPORTED += ("gradient_evaluations", "hessian_products")
+SETTINGS = ("spacing", "radius", "patches", "grid_shape", "ecut", "cell_bohr", "fft_shape")
 CURVES = ("energy", "gradient_norm", "orthogonality")
 FLOWS = {"gf_ex": "GF-EX", "default": "default flow", "chebyshev": "gf-chebyshev"}
 DRAWN = ("gf_ex", "default")
@@ -39,8 +40,7 @@ def run_case(config, folder, curves, options):
     """Yields what is new in the molecule's row after each run."""
     problem = make_problem(config["molecule"], config["problem"])
     described = problem.describe()
-    kept = ("spacing", "radius", "grid_shape", "ecut", "cell_bohr", "fft_shape")
-    yield {key: described[key] for key in kept if key in described} | {
+    yield {key: described[key] for key in SETTINGS if key in described} | {
         "orbitals_shape": list(problem.initial_orbitals.shape),
         "paper_energy": PAPER_ENERGIES.get(config["molecule"]),
     }
@@ -159,10 +159,8 @@ def main():
         is_named = not given.endswith(".toml")
         path = ROOT / "configs" / f"paper-{given}.toml" if is_named else Path(given)
         config = read_config(path)
-        name, stem = (
-            config["molecule"],
-            "paper-plane-waves" if "ecut" in config["problem"] else "paper",
-        )
+        name = given.removesuffix("-plane-waves") if is_named else config["molecule"]
+        stem = "paper-plane-waves" if "ecut" in config["problem"] else "paper"
         results = options.results or (
             ROOT / "experiments" / "results" if is_named else options.runs
         )
@@ -171,8 +169,10 @@ def main():
         for news in run_case(config, options.runs / path.stem, results / path.stem, options):
             rows = json.loads(table.read_text()) if table.exists() else {}  # others may write too
             row = rows.setdefault(name, {})
-            if row.get("orbitals_shape") != news.get("orbitals_shape", row.get("orbitals_shape")):
-                row.clear()  # its runs were of other settings
+            if any(key in news and row.get(key) != news[key] for key in SETTINGS):
+                # Its runs were of other settings. A grid's reference does not depend on them.
+                for key in set(row) - ({"reference"} if "spacing" in news else set()):
+                    del row[key]
             row |= news | {"config": path.stem}
             table.write_text(json.dumps(rows, indent=1) + "\n")
         folders = {key: results / row["config"] for key, row in rows.items() if "config" in row}

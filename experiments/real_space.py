@@ -1,4 +1,4 @@
-"""The accuracy, step counts, speed and scaling of the real-space grid.
+"""The accuracy, step counts, orthogonality, speed and scaling of the real-space grid.
 
     python experiments/real_space.py PART [CASE ...] [--repeats N] [--tiny]
 
@@ -11,6 +11,7 @@ import json
 import os
 import statistics
 import time
+import warnings
 
 import ase
 import ase.build
@@ -48,11 +49,12 @@ def convergence(case, options):
 
 
 def egg_box(case, options):
-    """MOLECULE:XC:PSEUDO. How much the energy depends on the molecule's place among the points."""
-    name, xc, pseudo = case.split(":")
+    """MOLECULE:XC:PSEUDO[:SPACING[:no_patches]]. The spread of the energy as the molecule moves."""
+    name, xc, pseudo, *grid = case.split(":")
     atoms = ase.build.molecule(name)
     atoms.translate(-atoms.positions[0])
-    size = {"spacing": 0.5, "radius": 3} if options.tiny else {}
+    size = {"spacing": float(grid[0]), "patches": "no_patches" not in grid} if grid else {}
+    size |= {"spacing": 0.5, "radius": 3} if options.tiny else {}
     problem = gfjax.real_space_problem(atoms, xc=xc, pseudo=pseudo, **size)
     solution = solved(problem, 3e-4)
     energies, problem = [solution.energy], problem.with_initial_orbitals(solution.orbitals)
@@ -61,6 +63,25 @@ def egg_box(case, options):
         energies.append(solved(moved, 3e-4).energy)
     spread = float(np.ptp(energies))
     return {"spacing": float(problem.spacing), "spread": spread, "per_atom": spread / len(atoms)}
+
+
+def floor(case, options):
+    """MOLECULE:SPACING:RADIUS. ‖UᵀU - I‖ over 10,000 steps of GF-EX after it has reached 1e-12."""
+    name, spacing, radius = case.split(":")
+    problem = gfjax.real_space_problem(name, float(spacing), float(radius), XC, "tm", patches=False)
+    converged = gfjax.solve(problem, gfjax.gf_ex(), tol=1e-12, max_steps=100_000)
+    first, further = int(converged.steps), 10 if options.tiny else 10_000
+    with warnings.catch_warnings(action="ignore", category=gfjax.ConvergenceWarning):
+        solution = gfjax.solve(problem, gfjax.gf_ex(), tol=0, max_steps=first + further)
+    errors = np.asarray(solution.history.orthogonality)
+    tenth = further // 10
+    return {
+        "steps_to_converge": first,
+        "further_steps": int(solution.steps) - first,
+        "worst": float(errors.max()),
+        "mean_of_first_tenth": float(errors[first : first + tenth].mean()),
+        "mean_of_last_tenth": float(errors[-tenth:].mean()),
+    }
 
 
 def speed(case, options):
@@ -119,9 +140,11 @@ PARTS = {
     ),
     "egg_box": (
         egg_box,
-        ["H2O:lda,vwn:gth", "H2O:pbe:gth", "H2O:lda,pz:tm", "HF:lda,vwn:gth"],
+        ["H2O:lda,vwn:gth", "H2O:pbe:gth", "H2O:lda,pz:tm", "HF:lda,vwn:gth"]
+        + ["H2O:lda,pz:tm:0.3", "H2O:lda,pz:tm:0.3:no_patches"],
         "H2:lda,vwn:gth",
     ),
+    "floor": (floor, ["CH4:0.5:4"], "H2:0.6:3"),
     "speed": (speed, ["gfjax:0.3:7", "espresso:40:7"], "espresso:5:4"),
     "scaling": (scaling, ["0.3:7", "0.2:7", "0.139:7"], "0.5:3"),
 }
