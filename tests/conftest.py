@@ -8,6 +8,7 @@ os.environ |= {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
+    "PYSCF_MAX_MEMORY": "16000",  # MB; PySCF counts the programs that earlier tests left in memory
 }
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks
     os.environ.setdefault(
