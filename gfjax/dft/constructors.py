@@ -169,7 +169,7 @@ def real_space_problem(
         xc: A semilocal functional's name, a `Functional`, or a JAX function.
         pseudo: As for `plane_wave_problem`.
         patches: Whether to sum the functional near the atoms on small grids that move with them.
-            They lower the egg-box error. Without them a gradient is cheaper.
+            They lower the egg-box error of a fine grid. Without them a gradient is cheaper.
         charge: As for `gaussian_problem`, as are `spin`, `unrestricted`, `unit`, `frame`,
             `moments`, `smearing`, `smearing_method` and `bands`.
 
