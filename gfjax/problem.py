@@ -1,7 +1,6 @@
 """What a problem is, its gradient and Hessian by autodiff, and the problem of any function."""
 
 import abc
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -14,10 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from gfjax import manifold
 from gfjax._support.checks import check_invariance, check_orthonormal, require_float64
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.linalg import eigenvalues
 from gfjax._support.programs import Snapshot, frozen
 from gfjax._support.trees import cast, full_precision, is_traced
+from gfjax._support.warn import warn
 from gfjax.manifold import Orbitals, Scalar, Square, skew_part, symmetric_part
 
 Operator = Callable[[Orbitals], Orbitals]
@@ -368,7 +368,7 @@ def _checked_start(u0: ArrayLike) -> Orbitals:
         raise InputError(f"u0 has shape {u.shape}; give a tall matrix with one orbital a column.")
     if u.dtype == jnp.float32:
         message = "u0 is float32, so the problem is too. Give a float64 array for full accuracy."
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warn(message)
     elif not jnp.iscomplexobj(u):
         u = u.astype(jnp.float64)
     if not is_traced(u):

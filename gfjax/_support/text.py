@@ -5,9 +5,9 @@ import importlib
 import io
 import os
 import re
-import warnings
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 
 MAX_BYTES = 20_000_000
 
@@ -70,11 +70,9 @@ def decode(data: bytes, name: str) -> str:
     if _CONTROL_CHARACTERS.search(text):
         raise InputError(f"{name!r} is binary, not text; save it as plain text.")
     if guessed_line:
-        warnings.warn(
+        warn(
             f"Line {guessed_line} of {name!r} is not UTF-8, so the file is read as Windows-1252; "
-            "save it as UTF-8 if its non-ASCII letters matter.",
-            GfjaxWarning,
-            stacklevel=2,
+            "save it as UTF-8 if its non-ASCII letters matter."
         )
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return _LINE_ENDS.sub("\n", text.replace("\ufeff", "").rstrip("\x1a"))

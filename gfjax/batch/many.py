@@ -2,17 +2,17 @@
 
 import os
 import threading
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 from gfjax._support import padding
 from gfjax._support.compiling import compile_ahead, is_tracing
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.parameters import Number, count
 from gfjax._support.trees import is_sharded
+from gfjax._support.warn import warn
 from gfjax.batch.stacks import require_iterable
 from gfjax.flow.scheme import Flow
 from gfjax.flow.size_classes import in_size_class, may_pad, padded_alike
@@ -107,7 +107,7 @@ def solve_many(
     for index in sorted(solutions):
         warn_about(solutions[index], f"Problem {index}")
         if doubts[index] and solutions[index].converged:
-            warnings.warn(f"Problem {index}: {doubts[index]}", GfjaxWarning, stacklevel=2)
+            warn(f"Problem {index}: {doubts[index]}")
     return [solutions[index] for index in sorted(solutions)]
 
 

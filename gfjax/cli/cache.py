@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gfjax._support.errors import GfjaxWarning
+from gfjax._support.warn import warn
 
 
 @contextlib.contextmanager
@@ -82,7 +82,7 @@ def _usable_folder() -> str | None:
             f"The compilation cache is off, because other users can write to '{exposed}'. Make "
             "that private and empty the cache, or set JAX_COMPILATION_CACHE_DIR to another folder."
         )
-        warnings.warn(message, GfjaxWarning, stacklevel=2)
+        warn(message)
         return None
     return str(folder)
 

@@ -1,6 +1,5 @@
 """Harmonic frequencies and infrared intensities, by central differences of forces and dipoles."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import ase.data
@@ -11,8 +10,9 @@ from jaxtyping import Float
 from scipy import constants
 
 from gfjax._support.compiling import is_tracing
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.parameters import number
+from gfjax._support.warn import warn
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solve import solve
@@ -123,7 +123,7 @@ def _differences(
             f"The geometry is not relaxed (a force of {largest:.1e} Ha/bohr), so its frequencies "
             "mean little; relax it first."
         )
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warn(message)
     hessian, dipoles = map(np.zeros_like, failed)
     for index in np.flatnonzero(moving):
         for shift in (step, -step):

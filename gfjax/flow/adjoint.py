@@ -3,7 +3,6 @@
 At a solution g(U, θ) = 0, so dU = -Hess⁻¹ ∂g/∂θ dθ: one linear solve, whatever the flow was.
 """
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from gfjax._support.errors import ConvergenceWarning
 from gfjax._support.trees import full_precision, ratio
+from gfjax._support.warn import warn
 from gfjax.manifold import Orbitals, Scalar, inner, norm
 from gfjax.problem import Operator, Point, Problem
 
@@ -88,7 +88,7 @@ def _one_or_nan(good: Bool[Array, ""], dtype: Any, cause: str) -> Scalar:
 
     def on_host(good: np.ndarray) -> np.ndarray:
         if not np.all(good):
-            warnings.warn(f"{cause}, so the derivative is NaN.", ConvergenceWarning, stacklevel=1)
+            warn(f"{cause}, so the derivative is NaN.", ConvergenceWarning)
         return np.where(good, 1, np.nan).astype(dtype)
 
     result = jax.ShapeDtypeStruct((), dtype)

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from gfjax._support.compiling import is_tracing
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.parameters import Number, count
+from gfjax._support.warn import warn
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solution import Solution, warn_about
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_eagerly
@@ -119,7 +119,7 @@ def explore(
             break
     if not minima:
         message = f"None of the {len(work)} starts converged. The last: {solution.status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     elif lower := [run for run in unfinished if _is_below(run, minima[0].solution)]:
         run = min(lower, key=lambda run: float(run.energy))
         message = (
@@ -127,7 +127,7 @@ def explore(
             f"{minima[0].solution.energy - run.energy:.1e} below the lowest minimum found, so "
             "there is a lower one. Raise max_steps or the budget, or try another seed."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     return minima
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import html
-import warnings
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError
+from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.trees import is_traced
+from gfjax._support.warn import warn
 from gfjax.flow.loop import Log, Run
 from gfjax.flow.scheme import Flow
 from gfjax.flow.stability import Stability
@@ -207,19 +207,16 @@ def _corner(array: Array, shape: tuple[int, ...]) -> Array:
 def warn_about(solution: Solution, name: str = "The solve", problem: Problem | None = None) -> None:
     """Warn if one concrete solution is not what its caller hoped for."""
     if int(solution.status.code) != Code.converged:
-        warnings.warn(
+        warn(
             f"{name} did not converge ({solution.status}): the gradient norm is "
             f"{solution.gradient_norm:.1e} after {solution.steps} steps. {solution.status.message}",
             ConvergenceWarning,
-            stacklevel=3,
         )
     elif problem is not None and (doubt := problem.doubt(solution.orbitals)):
-        warnings.warn(doubt, GfjaxWarning, stacklevel=3)
+        warn(doubt)
     elif bool(solution.stability.checked) and solution.stability.violates_aufbau:
-        warnings.warn(
+        warn(
             f"{name} ended on a minimum whose occupation is not the aufbau one: an empty level "
             f"lies {-solution.stability.gap:.2e} Ha below an occupied one. Fractional occupations "
-            "or another spin may be lower.",
-            GfjaxWarning,
-            stacklevel=3,
+            "or another spin may be lower."
         )

@@ -1,7 +1,5 @@
 """The two ends of the Hessian's spectrum, which decide how fast a gradient flow can be."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -10,6 +8,7 @@ from jaxtyping import Array, Bool
 from gfjax._support.compiling import jit
 from gfjax._support.errors import ConvergenceWarning
 from gfjax._support.trees import full_precision, is_traced, stop_gradient
+from gfjax._support.warn import warn
 from gfjax.flow.davidson import lowest_eigenpair
 from gfjax.flow.solve import prepared
 from gfjax.manifold import Orbitals, Scalar
@@ -40,7 +39,7 @@ def hessian_extremes(problem: Problem, u: ArrayLike | None = None) -> tuple[Scal
     ends = _extremes(stop_gradient(problem if u is None else problem.with_initial_orbitals(u)))
     if not is_traced(ends) and jnp.isnan(ends).any():
         message = "An eigenvalue of the Hessian did not converge, and is NaN. Try a preconditioner."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return ends[0], ends[1]
 
 

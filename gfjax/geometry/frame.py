@@ -1,14 +1,13 @@
 """What a reader returns: one geometry as its source gives it, before any option applies."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, whole_number
 
 CHARGE_KEYS = ("charge", "total_charge", "net_charge", "chrg")
@@ -109,7 +108,3 @@ def _agreed(name: str, earlier: int | None, value: int) -> int:
     if earlier not in (None, value):
         raise InputError(f"The {name} is stated as both {earlier} and {value}; remove one.")
     return value
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, GfjaxWarning, stacklevel=3)

@@ -12,11 +12,12 @@ from ase.formula import Formula
 
 from gfjax._support.errors import InputError
 from gfjax._support.text import decode, read_bytes
+from gfjax._support.warn import warn
 from gfjax.geometry.bonds import hydrogen_doubt
 from gfjax.geometry.builtin import builtin_frame, builtin_name
 from gfjax.geometry.fields import unit_named
 from gfjax.geometry.files import is_text_format, plain_name, read_frames
-from gfjax.geometry.frame import DUMMY, Frame, warn
+from gfjax.geometry.frame import DUMMY, Frame
 from gfjax.geometry.lengths import length_doubt
 from gfjax.geometry.molecule import BOHR, Molecule, whole_number
 from gfjax.geometry.objects import frame_of

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +16,9 @@ from ase.calculators import calculator
 from ase.units import Hartree
 from jaxtyping import Float
 
-from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError, suggestion
+from gfjax._support.errors import ConvergenceWarning, InputError, suggestion
 from gfjax._support.parameters import count
+from gfjax._support.warn import collected_warnings, warn
 from gfjax.dft.filling.filled import FilledProblem
 from gfjax.dft.gaussian.nuclear.moving import NEAR, without_integrals
 from gfjax.dft.gaussian.shapes import fixed_shapes
@@ -68,7 +68,7 @@ class _Box(NamedTuple):
                 "The molecule has grown into half the vacuum of its box, which stays fixed; give "
                 "more vacuum, or call the calculator's reset() for a new box."
             )
-            warnings.warn(message, GfjaxWarning, stacklevel=2)
+            warn(message)
         placed = molecule.positions + self.shift
         return dataclasses.replace(molecule, positions=placed, cell=self.cell)
 
@@ -200,7 +200,7 @@ class Calculator(calculator.Calculator):
             last = None
         self.problem = problem = self._problem(kind, molecule, keywords, last)
         budget = options.pop("search", False)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with collected_warnings(ConvergenceWarning):
             if budget and last is None:
                 self.solution = solution = _lowest(problem, budget, options)
             else:

@@ -1,6 +1,5 @@
 """`to_pyscf`: a solution as the mean-field object that PySCF's other methods start from."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from pyscf import scf
 
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.trees import is_traced
+from gfjax._support.warn import warn
 from gfjax.dft.filling.filled import FilledProblem
 from gfjax.dft.filling.open_shell import RestrictedOpenShell
 from gfjax.dft.filling.smearing import Smeared
@@ -186,7 +186,7 @@ def check_match(solution: Solution, energy: float, gradient_norm: float | None) 
 def warn_if_unconverged(solution: Solution) -> None:
     if not solution.converged:
         message = f"The solution did not converge ({solution.status}), and is handed over as such."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
 def _foreign(evidence: str) -> InputError:

@@ -1,13 +1,13 @@
 """`from_pyscf`: the problem that a PySCF mean-field object would solve, or a refusal."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from pyscf import df, dft, gto, scf
 
 from gfjax._support.checks import require_float64
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 from gfjax.dft.filling.open_shell import restricted_open_shell
 from gfjax.dft.filling.start import smeared
 from gfjax.dft.gaussian.bases.fitting import check_fitting_basis, warn_of_fitting
@@ -175,7 +175,7 @@ def _without_auxmol(mf: Any) -> Any:
     fitting.auxmol = df.addons.make_auxmol(mf.mol, fitting.auxbasis)
     if not gto.same_basis_set(mf.with_df.auxmol, fitting.auxmol):
         message = "PySCF ignores with_df.auxmol, and so does gfjax; set with_df.auxbasis instead."
-        warnings.warn(message, GfjaxWarning, stacklevel=4)
+        warn(message)
     return mf.copy().set(with_df=fitting)
 
 

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ import optax
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.fingerprint import fingerprint, users_code
 from gfjax._support.parameters import count, positive
+from gfjax._support.warn import warn
 from gfjax.batch.stacks import stack
 from gfjax.flow.learned import NetworkPolicy
 from gfjax.flow.scheme import Flow
@@ -193,7 +193,7 @@ def train(
             f"Even the best policy left {curve[best][-1]:.0f} validation runs unconverged after "
             f"{LONGEST_RUN} steps. Train for longer, or on easier problems."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     columns = dict(zip(training_folder.COLUMNS, np.array(curve).T, strict=True))
     return Training(with_weights(flow, state.best), columns, best)
 

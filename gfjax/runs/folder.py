@@ -5,15 +5,15 @@ import csv
 import dataclasses
 import io
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.text import read_text
+from gfjax._support.warn import warn
 from gfjax.runs import storage
 
 Output = str | os.PathLike[str] | None
@@ -71,7 +71,7 @@ class Layout:
             self.checked(folder, resume, overwrite)  # a rival may have just ended
             if resume and not self.holds(folder):
                 message = f"'{folder}' holds no {self.job}, so this one starts from the beginning."
-                warnings.warn(message, GfjaxWarning, stacklevel=4)
+                warn(message)
             remove(folder, map(storage.partial_pattern, self.saved + self.derived))
             yield folder
 

@@ -1,11 +1,11 @@
 """From the checked `[problem]` table of a config to a problem."""
 
 import inspect
-import warnings
 from typing import Any
 
 from gfjax._support.errors import InputError
 from gfjax._support.held import held
+from gfjax._support.warn import collected_warnings
 from gfjax.dft.electrons import Electrons
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.dft.xc import resolve_functional
@@ -33,7 +33,7 @@ def check_quickly(system: Any, table: Table) -> bool:
 
     Returns whether gfjax corrects PySCF's choice of a basis or a potential here, as 0.1.0 did not.
     """
-    with warnings.catch_warnings(action="ignore"):  # building it will give them
+    with collected_warnings():  # building it will give them
         molecule, options = _arguments(system, table)
         if discretisation_of(options) is not GAUSSIAN:
             resolve_functional(options.get("xc", "pbe"))

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,10 @@ import jax
 import numpy as np
 
 from gfjax._support.compiling import jit
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision
+from gfjax._support.warn import warn
 from gfjax.flow.driver import Pause, pauses, shapes_of_run
 from gfjax.flow.loop import Run
 from gfjax.flow.scheme import Flow
@@ -123,7 +123,7 @@ class _Job:
                 try:
                     self.save(pause)
                 except InputError as error:  # a full disk may clear before the run ends
-                    warnings.warn(f"No checkpoint was saved. {error}", GfjaxWarning, stacklevel=4)
+                    warn(f"No checkpoint was saved. {error}")
                 next_save = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * (time.monotonic() - now))
         if pause.solution is None or signals:
             where = f"step {pause.run.state.steps}, saved in '{self.folder}'"

@@ -10,7 +10,6 @@ import os
 import platform
 import tempfile
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -19,7 +18,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 import gfjax
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 
 _HEADER = "header.json"
 
@@ -177,7 +177,7 @@ def locked(folder: Path) -> Iterator[None]:
             ) from None
         except OSError:
             message = f"The file system of '{folder}' has no locks; start only one run in it."
-            warnings.warn(message, GfjaxWarning, stacklevel=3)
+            warn(message)
         yield
     finally:
         os.close(lock)

@@ -4,12 +4,12 @@ import contextlib
 import os
 import sys
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import gfjax
-from gfjax._support.errors import ConvergenceWarning, GfjaxWarning, InputError
+from gfjax._support.errors import ConvergenceWarning, InputError
+from gfjax._support.warn import warn
 from gfjax.flow.scheme import Flow
 from gfjax.problem import Problem
 from gfjax.runs.schema import Table
@@ -111,7 +111,7 @@ def _earlier_outcomes(folder: Path, tasks: Sequence[Task]) -> dict[str, Table]:
             f"{len(others)} stored results are of settings, files or code that have since changed. "
             "They are kept, and left out of the table."
         )
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warn(message)
     found = {key: sweep_folder.read_outcome(folder, key) for key in sorted(keys - others)}
     return {
         key: outcome for key, outcome in found.items() if outcome and outcome["status"] != ERROR
@@ -152,7 +152,7 @@ def _survey(tasks: Sequence[Task], run: Map, meter: _Meter) -> dict[str, Survey 
                     f"A worker has gfjax {found.version}; install {gfjax.__version__} there too."
                 )
             for doubt in sorted(set(found.warnings) - said):
-                warnings.warn(f"{case.name}: {doubt}", GfjaxWarning, stacklevel=3)
+                warn(f"{case.name}: {doubt}")
                 said.add(doubt)
         surveys[case.key] = found
         meter.say(f"checked problem {len(surveys)} of {len(cases)}: {case.name}")
@@ -183,8 +183,8 @@ def _warn_about(result: Sweep) -> None:
     for status in (SKIPPED, ERROR):
         if rows := [row for row in result.rows if row["status"] == status]:
             message = f"{len(rows)} tasks have the status {status}. The first: {rows[0]['message']}"
-            warnings.warn(message, GfjaxWarning, stacklevel=3)
+            warn(message)
     if not result.converged:
         count = sum(not row["converged"] and row["status"] != SKIPPED for row in result.rows)
         message = f"{count} of {len(result.rows)} tasks did not converge; the table says why."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)

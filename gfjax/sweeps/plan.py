@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.fingerprint import fingerprint
 from gfjax._support.held import TRUNCATION, HeldFile
 from gfjax._support.trees import is_traced
+from gfjax._support.warn import warn
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.policies import Backtracking
 from gfjax.flow.scheme import Flow
@@ -95,7 +95,7 @@ def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
         tasks.setdefault(key, Task(key, case, method, solver))
     if len(tasks) < count:
         message = f"The config repeats {count - len(tasks)} of its tasks; each is run once."
-        warnings.warn(message, GfjaxWarning, stacklevel=3)
+        warn(message)
     return list(tasks.values())
 
 

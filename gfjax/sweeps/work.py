@@ -3,7 +3,6 @@
 import dataclasses
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +13,10 @@ import numpy as np
 import gfjax
 from gfjax._support import padding
 from gfjax._support.compiling import compile_ahead, jit
-from gfjax._support.errors import ConvergenceWarning, GfjaxWarning
+from gfjax._support.errors import ConvergenceWarning
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.padding import Shape
+from gfjax._support.warn import collected_warnings
 from gfjax.flow.scheme import Flow
 from gfjax.flow.search import explore
 from gfjax.flow.size_classes import Size, may_pad, size_of
@@ -98,7 +98,7 @@ def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tu
 
     solve_eagerly(problem, flow, tol, 0, stable=True)  # compiles
     started = time.perf_counter()
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the row says it
+    with collected_warnings(ConvergenceWarning):  # the row says it
         limits = solver["max_steps"], solver.get("budget"), solver.get("seed", 0)
         minima = explore(problem, solve_start, *limits, progress=False)
     cost = {"seconds": time.perf_counter() - started, "batch_size": 1}
@@ -127,10 +127,8 @@ def _built(case: Case) -> tuple[Problem, list[str]]:
             sizes = [padding.size_in_bytes(p, padding.shapes(p)) for p, _ in _kept.values()]
             while sum(sizes) > min(GB, memory_limit() / 8):
                 del _kept[next(iter(_kept))], sizes[0]
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", GfjaxWarning)
+            with collected_warnings() as doubts:
                 problem = make_problem(*case.source)
-            doubts = [str(w.message) for w in caught if issubclass(w.category, GfjaxWarning)]
             _kept[case.key] = problem, doubts
         return _kept[case.key]
 

@@ -7,12 +7,12 @@ import functools
 import logging
 import queue
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.memory import GB
+from gfjax._support.warn import warn
 from gfjax.sweeps.work import forget
 
 _POLL_SECONDS = 2.0
@@ -122,7 +122,7 @@ class _Cluster:
             was_deserted, self.is_deserted = self.is_deserted, not self._threads()
             if self.is_deserted and not was_deserted:
                 message = "The scheduler has no workers, so the sweep waits for one to join."
-                warnings.warn(message, GfjaxWarning, stacklevel=2)
+                warn(message)
 
     def _threads(self) -> int:
         try:

@@ -1,7 +1,6 @@
 """A `GaussianProblem` from the settings of a PySCF mean-field object."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ from jaxtyping import Float
 from pyscf import df, dft, gto, lib, scf
 
 from gfjax._support.buffers import adopt
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
+from gfjax._support.warn import warn
 from gfjax.dft.gaussian.bases.library import name_of
 from gfjax.dft.gaussian.fock import RoughModel
 from gfjax.dft.gaussian.grid import quadrature_bytes, start_quadrature
@@ -158,11 +158,9 @@ def lowdin_basis(
     x = vectors[:, kept] / np.sqrt(values[kept])
     if kept.all():
         return x @ vectors.T
-    warnings.warn(
+    warn(
         f"The basis is linearly dependent: pruned {np.sum(~kept)} of {len(kept)} functions, whose "
-        f"overlap eigenvalues are below {DEPENDENT:g}.",
-        GfjaxWarning,
-        stacklevel=5,
+        f"overlap eigenvalues are below {DEPENDENT:g}."
     )
     return x
 

@@ -1,7 +1,6 @@
 """Where the flow starts: from the orbitals, moments or guess that a PySCF object is given."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ from jaxtyping import Float
 from pyscf import dft, gto, scf
 from pyscf.scf.atom_hf import frac_occ
 
-from gfjax._support.errors import GfjaxWarning, InputError, suggestion
+from gfjax._support.errors import InputError, suggestion
+from gfjax._support.warn import warn
 from gfjax.dft.gaussian.atoms import free_atoms, is_metal, spherical_density
 from gfjax.dft.gaussian.fock import Density, RoughModel
 from gfjax.dft.gaussian.preconditioner import Preconditioner
@@ -117,7 +117,7 @@ def _given_density(mf: Any) -> np.ndarray | None:
         fault = f"There is no init_guess {name!r}"
     else:
         return None
-    warnings.warn(f"{fault}, so the default guess is used.", GfjaxWarning, stacklevel=5)
+    warn(f"{fault}, so the default guess is used.")
     return None
 
 

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from gfjax._support.checks import require_float64
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
+from gfjax._support.warn import warn
 from gfjax.dft.planewave.basis import Basis, default_grid, mode_counts
 from gfjax.dft.planewave.guess import guess_orbitals
 from gfjax.dft.planewave.ions import Ions
@@ -54,11 +54,9 @@ def build_plane_wave_problem(
             "orbitals; raise ecut."
         )
     if charge:
-        warnings.warn(
+        warn(
             f"The cell has charge {charge:+g}, so a uniform neutralising background is added. The "
-            "energy then converges only as 1/L with the size of the box.",
-            GfjaxWarning,
-            stacklevel=2,
+            "energy then converges only as 1/L with the size of the box."
         )
 
     ions = Ions.build(basis, valence)
@@ -118,11 +116,9 @@ def _checked_grid(fft_shape: Any, lengths: np.ndarray, ecut: float) -> tuple[int
             f"{least}, or None for {default_grid(lengths, ecut)}."
         )
     if any(n < 2 * m - 1 for n, m in zip(grid, least, strict=True)):
-        warnings.warn(
+        warn(
             f"fft_shape {grid} is too coarse for the density at ecut = {ecut:g} Ha, so the energy "
-            f"has an aliasing error; {default_grid(lengths, ecut)} has none.",
-            GfjaxWarning,
-            stacklevel=3,
+            f"has an aliasing error; {default_grid(lengths, ecut)} has none."
         )
     return grid
 

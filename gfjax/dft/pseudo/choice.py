@@ -3,13 +3,13 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from gfjax._support.errors import GfjaxWarning, InputError, suggestion
+from gfjax._support.errors import InputError, suggestion
 from gfjax._support.held import HeldFile, held
+from gfjax._support.warn import warn
 from gfjax.dft.pseudo.gth import load_pseudopotential, table_for
 from gfjax.dft.pseudo.potential import Pseudopotential
 from gfjax.dft.pseudo.upf import parse_upf
@@ -50,11 +50,9 @@ def choose_potentials(pseudo: Any, symbols: Iterable[str], functional: Functiona
             foreign[element] = made_for
     if foreign:
         listed = ", ".join(f"{element} for {name}" for element, name in foreign.items())
-        warnings.warn(
+        warn(
             f"The functional is {functional.pyscf_name or functional.description}, but these "
-            f"pseudopotentials were made for another: {listed}. Match xc and pseudo.",
-            GfjaxWarning,
-            stacklevel=4,
+            f"pseudopotentials were made for another: {listed}. Match xc and pseudo."
         )
     if len(set(labels.values())) == 1:
         return Potentials(by_element, labels[elements[0]])

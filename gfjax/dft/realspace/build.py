@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from gfjax._support.checks import require_float64
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
+from gfjax._support.warn import warn
 from gfjax.dft.pseudo.problem import Settings
 from gfjax.dft.pseudo.valence import Valence, positive_setting
 from gfjax.dft.realspace.coulomb import GAP, Cell
@@ -43,7 +43,7 @@ def build_real_space_problem(
     require_float64()
     if molecule.cell is not None:
         message = "The real-space grid is not periodic, so the cell is ignored. Plane waves use it."
-        warnings.warn(cell_doubt(molecule) or message, GfjaxWarning, stacklevel=4)
+        warn(cell_doubt(molecule) or message)
     positions = np.array(molecule.positions, np.float64)
     molecule = dataclasses.replace(molecule, positions=positions, cell=None)
     functional = resolve_functional(xc)

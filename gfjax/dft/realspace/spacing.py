@@ -2,12 +2,11 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from gfjax._support.errors import GfjaxWarning
+from gfjax._support.warn import warn
 from gfjax.dft.pseudo.atom import solve_atom
 from gfjax.dft.pseudo.potential import Pseudopotential
 
@@ -23,11 +22,9 @@ def default_spacing(potentials: Mapping[str, Pseudopotential]) -> float:
     hardest = max(potentials, key=lambda element: _largest_wavenumber(potentials[element]))
     needed = math.floor(100 * _MARGIN * np.pi / _largest_wavenumber(potentials[hardest])) / 100
     if needed < _FINEST:
-        warnings.warn(
+        warn(
             f"The pseudopotential of {hardest} needs a spacing of {needed:g} bohr, and the default "
-            f"stops at {_FINEST:g}; for accurate energies give that spacing, or a softer UPF file.",
-            GfjaxWarning,
-            stacklevel=5,
+            f"stops at {_FINEST:g}; for accurate energies give that spacing, or a softer UPF file."
         )
     return min(max(needed, _FINEST), _WIDEST)
 

@@ -3,7 +3,6 @@
 import math
 import numbers
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 from gfjax.dft.xc.custom import CustomFunction
 from gfjax.dft.xc.dispersion import Dispersion, find_dispersion
 from gfjax.dft.xc.names import Expansion, expand, find_vv10, readable, without_suffix
@@ -128,11 +128,9 @@ class Functional(eqx.Module):
         if self.pyscf_name == "hf" and self.vv10:
             self.pyscf_name = "hf,"  # which asks for a Kohn-Sham object, with its grids
         if self.dispersion is None and disp is None and re.search(r"_D3?'", str(self.parts)):
-            warnings.warn(
+            warn(
                 f"The functional {xc!r} was fitted together with a dispersion correction, which "
-                "its name does not add here or in PySCF. Pass disp to add one, or disp=False.",
-                GfjaxWarning,
-                stacklevel=3,
+                "its name does not add here or in PySCF. Pass disp to add one, or disp=False."
             )
 
     def _described(self, added: list[str], semilocal: str) -> str:

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from pyscf.data.elements import ELEMENTS
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 from gfjax.dft.gaussian.bases.atom import Shells
 
 _LETTERS = "SPDFGHIK"
@@ -52,7 +52,7 @@ def read_contents(text: str, shown: str) -> Contents:
     opened = {"nwchem": r"(?i)(basis|ecp)\b", "orca": r"(?i)\$data"}.get(form)
     if opened and re.match(opened, lines[0]) and not re.fullmatch(r"(?i)\$?end", lines[-1]):
         message = f"The last line of {shown} is not END; check that it was not cut short."
-        warnings.warn(message, GfjaxWarning, stacklevel=2)
+        warn(message)
     return contents
 
 

@@ -1,11 +1,11 @@
 """The fitting basis: for each element PySCF's choice if that suits, and else a generated one."""
 
-import warnings
 from typing import Any
 
 from pyscf import df, gto
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 from gfjax.dft.gaussian.bases.atom import Atom, Shells, atoms_of
 from gfjax.dft.gaussian.bases.library import (
     LOOKUP_ERRORS,
@@ -56,12 +56,10 @@ def warn_of_fitting(mol: gto.Mole, auxbasis: Any, exchange: bool) -> None:
             auxbasis = df.make_auxbasis(mol)
     if errors := fitting_errors(mol, auxbasis, exchange, MOST_ERROR):
         label = max(errors, key=errors.__getitem__)
-        warnings.warn(
+        warn(
             f"The fitting basis does not suit the basis of {', '.join(errors)}: it errs by up to "
             f"{errors[label]:.2g} Ha on each {label} atom. Leave the choice to gaussian_problem, "
-            "name another such as 'autoaux', or use exact integrals.",
-            GfjaxWarning,
-            stacklevel=4,
+            "name another such as 'autoaux', or use exact integrals."
         )
 
 

@@ -1,12 +1,12 @@
 """A built PySCF Mole from gfjax's keywords, and the checks that any Mole gets."""
 
-import warnings
 from typing import Any
 
 from pyscf import gto
 
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.held import HeldFile, held
+from gfjax._support.warn import warn
 from gfjax.dft.gaussian.bases import potentials
 from gfjax.dft.gaussian.bases.atom import Atom, Shells, atoms_of
 from gfjax.dft.gaussian.bases.library import (
@@ -34,9 +34,9 @@ def make_mole(molecule: Molecule, basis: Any, xc: Any, ecp: Any, pseudo: Any) ->
     """A built, neutral Mole. A ghost takes its element's basis unless it is given its own."""
     if molecule.cell is not None:
         message = "Gaussian problems are not periodic, so the cell is ignored. Plane waves use it."
-        warnings.warn(message, GfjaxWarning, stacklevel=4)
+        warn(message)
         if cut := cell_doubt(molecule):
-            warnings.warn(cut, GfjaxWarning, stacklevel=4)
+            warn(cut)
     atoms = zip(molecule.symbols, molecule.ghosts, strict=True)
     labels = [f"GHOST-{symbol}" if ghost else symbol for symbol, ghost in atoms]
     basis, ecp, pseudo = held(basis), held(ecp), held(pseudo)
@@ -114,7 +114,7 @@ def check_mole(mol: gto.MoleBase) -> None:
     for label, (atom, shells) in atoms_of(mol).items():
         doubts += filter(None, [basis_doubt(label, entry(mol.basis, label, "basis"), atom, shells)])
     for doubt in doubts:
-        warnings.warn(doubt, GfjaxWarning, stacklevel=4)
+        warn(doubt)
 
 
 def basis_doubt(label: str, given: Any, atom: Atom, shells: Shells) -> str | None:

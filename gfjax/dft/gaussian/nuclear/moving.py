@@ -1,7 +1,6 @@
 """`with_positions` and `forces` of a Gaussian problem. Moving it makes all its integrals anew."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -11,9 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from gfjax._support.compiling import jit
-from gfjax._support.errors import GfjaxWarning, InputError
+from gfjax._support.errors import InputError
 from gfjax._support.parameters import positions_of_shape
 from gfjax._support.trees import is_traced, stop_gradient
+from gfjax._support.warn import collected_warnings
 from gfjax.dft.gaussian.build import build, lowdin_basis
 from gfjax.dft.gaussian.nuclear.derivatives import following
 from gfjax.dft.gaussian.nuclear.frame import Frame, movable_origin
@@ -112,7 +112,7 @@ def _aligned_basis(
     overlap: Float[np.ndarray, "functions functions"], old: Float[np.ndarray, "functions basis"]
 ) -> Float[np.ndarray, "functions basis"] | None:
     """The orthonormal basis that is nearest to the old one, or None if it has another size."""
-    with warnings.catch_warnings(action="ignore", category=GfjaxWarning):  # warned of before
+    with collected_warnings():  # warned of before
         x = lowdin_basis(overlap)
     if x.shape != old.shape:
         return None
@@ -131,7 +131,7 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
     if is_known:
         origin = movable_origin(np.asarray(problem.facts.key).tobytes())
         frame = Frame(origin, origin.mean_field.mol.atom_coords())
-        with fixed_shapes(), warnings.catch_warnings(action="ignore", category=GfjaxWarning):
+        with fixed_shapes(), collected_warnings():
             like = build(frame.mean_field, problem.functional, origin.molecule)
     dtype = problem.initial_orbitals.dtype
     has_mixed_spins = getattr(like.quadrature, "mixed_spins", False)
