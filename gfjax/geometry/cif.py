@@ -30,13 +30,11 @@ def read_cif(text: str) -> list[Frame]:
     last = Line(text.count("\n") + 1, text.rpartition("\n")[2])
     if len(numbers := last.text.split()[-3:]) == 3 and all(map(is_number, numbers)):
         check_last_number(numbers, last)
-    with reading("ASE", "CIF") as notes:
+    with reading("ASE", "CIF"):
         blocks = parse_cif(io.BytesIO(text.encode("latin1", "replace")))
         frames = [_frame(block) for block in blocks if _COORDINATES & block.keys()]
     if not frames:
         raise InputError("This CIF has no _atom_site_ loop with coordinates; convert it to XYZ.")
-    for frame in frames:
-        frame.doubts += notes
     return frames
 
 

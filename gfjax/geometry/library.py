@@ -2,10 +2,8 @@
 
 import contextlib
 import importlib
-import io
 import re
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -34,17 +32,14 @@ def private_copy(content: bytes, filename: str) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def reading(library: str, kind: str) -> Iterator[list[str]]:
-    """Turn any failure into an InputError. On leaving, the list holds the library's warnings."""
-    notes: list[str] = []
+def reading(library: str, kind: str) -> Iterator[None]:
+    """Turn any failure into an InputError.
+
+    The library's warnings pass, since catching them would swap the filters of every thread.
+    """
     try:
-        with (
-            warnings.catch_warnings(record=True) as caught,
-            contextlib.redirect_stdout(io.StringIO()),
-        ):
-            warnings.simplefilter("always", UserWarning)
-            yield notes
-    except InputError:
+        yield
+    except (InputError, Warning):  # a warning is raised only if the user's filters ask for that
         raise
     except Exception as error:  # readers fail in every way on a damaged file
         cause = re.sub(r"[^\s(]*[/\\]tmp\w+[/\\]", "", f"{type(error).__name__} {error}"[:1000])
@@ -52,5 +47,3 @@ def reading(library: str, kind: str) -> Iterator[list[str]]:
             f"{library} cannot read this as {kind} ({' '.join(cause.split())[:120]}); mend it or "
             "convert it to XYZ."
         ) from None
-    texts = {" ".join(str(w.message).split()) for w in caught if w.category is UserWarning}
-    notes += [f"{library} warns: {text[:200]}" for text in sorted(texts)]

@@ -35,13 +35,11 @@ def read_through_ase(content: bytes, filename: str, kind: str | None = None) -> 
             return None
         if kind in _NOT_FOR_ASE or kind not in ioformats or not ioformats[kind].can_read:
             return None
-        with reading("ASE", kind) as notes:
+        with reading("ASE", kind):
             images = list(ase.io.iread(copy, ":", format=kind))
             frames = [_frame(atoms, kind) for atoms in images]
             if kind in _CORRECTIONS:
                 _CORRECTIONS[kind](frames[0], images[0], content.decode())
-    for frame in frames:
-        frame.doubts += notes
     return frames
 
 

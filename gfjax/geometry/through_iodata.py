@@ -20,7 +20,12 @@ _ONE_ORBITAL = "\n[GTO]\n1 0\ns 1 1.0\n1.0 1.0\n\n[MO]\nEne=0\nSpin=Alpha\nOccup
 def _load(text: str, kind: str, name: str) -> tuple[Any, Frame]:
     iodata = optional("iodata", name)
     with private_copy(text.encode("ascii", "replace"), kind) as copy, reading("IOData", name):
-        data = iodata.load_one(copy, fmt=kind)
+        # iodata.load_one swaps the warning filters of the whole process.
+        with iodata.utils.LineIterator(copy) as lines:
+            try:
+                data = iodata.IOData(**optional(f"iodata.formats.{kind}", name).load_one(lines))
+            except StopIteration:
+                raise InputError(f"The file ends too soon for {name}; restore the rest.") from None
         atoms = zip(data.atnums, data.atcorenums, data.atcoords * BOHR, strict=True)
         sites = [Site(chemical_symbols[int(z)], bool(z and not core), r) for z, core, r in atoms]
     return data, Frame(sites, unit="angstrom")
@@ -31,14 +36,16 @@ def read_mol2(text: str) -> list[Frame]:
     lines = (" ".join(line.split()[:9]) for line in text.split("\n"))
     frames = []
     for record in "\n".join(lines).split("@<TRIPOS>MOLECULE")[1:]:
-        data, frame = _load(f"@<TRIPOS>MOLECULE{record}", "mol2", "Tripos mol2")
-        rows = record.partition("@<TRIPOS>ATOM")[2].partition("@")[0]
+        head, mark, rows = record.partition("@<TRIPOS>ATOM")
+        rows = rows.partition("@")[0]
+        # IOData would warn of atom names and bond types that it does not know. Neither is used.
+        unnamed = re.sub(r"(?m)^(\S+) \S+", r"\1 H", rows)
+        data, frame = _load(f"@<TRIPOS>MOLECULE{head}{mark}{unnamed}", "mol2", "Tripos mol2")
         if len(re.findall(r"^\d", rows, re.M)) != data.natom:
             raise InputError(
                 f"The mol2 count of {data.natom} atoms is not that listed; correct it."
             )
-        # IOData goes by the atom's name, in which "CA" is calcium. The type is the better guide.
-        frame.sites = [site._replace(ghost=False) for site in frame.sites]
+        # As an atom's name, "CA" may be carbon or calcium. The type is the better guide.
         assign_elements(frame, data.atffparams["attypes"])
         frame.sources["formula"] = "the atom types"
         if (charges := data.atcharges["mol2charges"]).any():
