@@ -26,6 +26,7 @@ from gfjax.dft.gaussian.one_electron import (
     position_matrices,
 )
 from gfjax.dft.gaussian.problem import GaussianProblem, Origin, nearest_atoms
+from gfjax.dft.gaussian.set_aside import set_aside
 from gfjax.dft.gaussian.terms import build_terms, describe_terms
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
@@ -175,7 +176,7 @@ def _grids(mf: Any) -> Any:
 
 def blank_copy(mf: Any) -> Any:
     """The settings alone, without symmetry, sharing nothing that either object may change."""
-    blank, mol = mf.copy(), mf.mol.copy()
+    blank, mol = mf.copy().set(_set_aside=set_aside(mf)), mf.mol.copy()
     if "with_df" in vars(mf) and not mf.with_df:
         blank = blank.undo_df()
     for adapted, plain in _WITHOUT_SYMMETRY.items():  # the flow keeps to no point group
