@@ -256,7 +256,8 @@ def test_no_text_is_evaluated(mean_field, tmp_path, capsys):
         f"ECP\nH nelec 0\nH ul\n2 {code}\n",
     ):
         (path := tmp_path / "code").write_text(text)
-        for given_as in (text, str(path), f"{path}@1s", f"unc{path}", ["sto-3g", str(path)]):
+        marked = (f"{path}@1s", f"{path}@", f"unc{path}", f"unc-unc{path}@1s")
+        for given_as in (text, str(path), *marked, ["sto-3g", str(path)]):
             for key in ("basis", "density_fit", "ecp", "pseudo"):
                 with pytest.raises(gfjax.InputError) as error:
                     mean_field("H2", **{key: given_as})

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyscf.data.elements import ELEMENTS
@@ -17,13 +17,15 @@ _LETTERS = "SPDFGHIK"
 _MOST_POWER = 6  # of r, in PySCF's ECP integrals
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([de][-+]?\d+)?"
 _CP2K_HEADER = r"^[a-z]{1,2} (?!nelec)\S.*\n\d+\n\d+ \d+ \d+ \d+ \d+"
+_CP2K_ECP = r"^\S+_ecp\n(?=[a-z]{1,2} nelec )"
+_GTH_POTENTIAL = r"^[a-z]{1,2} .*gth.*\n\d+( \d+)*\n\d*\.\d+ \d( |$)"
 # The first pattern that is found decides. NWChem's is the format of any other text.
 _MARKS = {
     "json": r"\A\{",
-    "turbomole": r"^\$(basis|ecp)$",
+    "turbomole": r"^\$(basis|ecp|cbas|jbas|jkbas)$",
     "orca": r"^(\$data|%basis|newgto|newecp)\b",
     "gaussian94": r"^(\*\*\*\*|-?[a-z]{1,2} 0)$",
-    "cp2k": _CP2K_HEADER,
+    "cp2k": f"{_CP2K_HEADER}|{_CP2K_ECP}",
 }
 _TITLES = {"gaussian94": "Gaussian", "nwchem": "NWChem", "turbomole": "Turbomole"}
 
@@ -44,6 +46,8 @@ def read_contents(text: str, shown: str) -> Contents:
     try:
         contents = _read(form, lines)
     except Exception as error:  # the readers raise whatever a damaged file leads them to
+        if re.search(_GTH_POTENTIAL, "\n".join(lines), re.I | re.M):
+            raise InputError(f"{shown} holds GTH potentials; give it as pseudo.") from None
         cause = " ".join(str(error).split())[:100] or type(error).__name__
         raise InputError(
             f"Cannot read {shown} as {_TITLES.get(form, form.upper())} data ({cause}); give it as "
@@ -93,20 +97,32 @@ def _recognised(text: str) -> tuple[str, tuple[str, ...]]:
 def _read(form: str, lines: tuple[str, ...]) -> Contents:
     from basis_set_exchange.readers import read_formatted_basis_str
 
-    if form == "orca":
-        form, lines = "nwchem", tuple(_orca_as_nwchem(lines))
-    split = {"nwchem": _nwchem_sections, "cp2k": _cp2k_sections}.get(form)
     whole = Contents()
-    for section in split(lines) if split else [lines]:
-        part = converted(read_formatted_basis_str("\n".join(section), form)["elements"])
+    for kind, section in _sections(form, lines):
+        text = "\n".join(_plain_cp2k(section) if kind == "cp2k" else section)
+        part = converted(read_formatted_basis_str(text, kind)["elements"])
         for ours, theirs in ((whole.shells, part.shells), (whole.ecps, part.ecps)):
             whole.repeated |= ours.keys() & theirs.keys()
             ours |= theirs
-        if form == "cp2k" and (valence := stated_valence(section[0])):
+        if kind == "cp2k" and (valence := stated_valence(section[0])):
             whole.valences |= dict.fromkeys(part.shells, valence)
     if not (whole.shells or whole.ecps):
         raise ValueError("it holds no basis and no ECP")
     return whole
+
+
+def _sections(form: str, lines: tuple[str, ...]) -> Iterator[tuple[str, Sequence[str]]]:
+    """The pieces that the Exchange's readers take, each with its format."""
+    if form == "cp2k":  # whose ECPs follow the bases under a name, in NWChem's format
+        bases, *ecps = re.split(f"(?im){_CP2K_ECP}", "\n".join(lines))
+        yield from (("cp2k", section) for section in _cp2k_sections(bases))
+        form, lines = "nwchem", tuple(re.sub(r"(?im)^end .*", "END", "\n".join(ecps)).split("\n"))
+    elif form == "orca":
+        form, lines = "nwchem", tuple(_orca_as_nwchem(lines))
+    elif form == "turbomole" and lines[:3] == ("$basis", "*", "$ecp"):
+        lines = lines[2:]
+    for section in _nwchem_sections(lines) if form == "nwchem" else [lines]:
+        yield form, section
 
 
 def _nwchem_sections(lines: tuple[str, ...]) -> Iterator[list[str]]:
@@ -135,10 +151,16 @@ def _decimal(row: list[str], is_ecp: bool) -> list[str]:
     return [row[0], *pointed[1:3]] if is_ecp else pointed  # a fourth is for spin-orbit coupling
 
 
-def _cp2k_sections(lines: tuple[str, ...]) -> Iterator[list[str]]:
-    for body in re.split(r"(?im)^(?=[a-z])", "\n".join(lines)):
+def _cp2k_sections(text: str) -> Iterator[list[str]]:
+    for body in re.split(r"(?im)^(?=[a-z])", text):
         if body and not re.fullmatch(r"(?i)(end|basis.*)\s*", body):
             yield body.strip().split("\n")
+
+
+def _plain_cp2k(section: Sequence[str]) -> Iterator[str]:
+    """The Exchange's reader takes few names: none like 6-31G, and none with a comma or a dot."""
+    yield f"{section[0].split()[0]} basis"
+    yield from section[1:]
 
 
 def _orca_as_nwchem(lines: tuple[str, ...]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The fitting basis: for each element PySCF's choice if that suits, and else a generated one."""
 
+import contextlib
 from typing import Any
 
 from pyscf import df, gto
@@ -10,10 +11,10 @@ from gfjax.dft.gaussian.bases.atom import Atom, Shells, atoms_of
 from gfjax.dft.gaussian.bases.library import (
     LOOKUP_ERRORS,
     Loaded,
+    Named,
     as_named,
     entry,
     load_bases,
-    quiet,
     shells_of,
 )
 from gfjax.geometry.molecule import pyscf_element
@@ -52,8 +53,7 @@ def default_fitting(mol: gto.Mole, xc: str, exchange: bool) -> Any:
 def warn_of_fitting(mol: gto.Mole, auxbasis: Any, exchange: bool) -> None:
     """Warn if a fitting basis, in any of PySCF's forms, is far too poor for one of the atoms."""
     if auxbasis is None:
-        with quiet():
-            auxbasis = df.make_auxbasis(mol)
+        auxbasis = df.make_auxbasis(_silent(mol))
     if errors := fitting_errors(mol, auxbasis, exchange, MOST_ERROR):
         label = max(errors, key=errors.__getitem__)
         warn(
@@ -104,19 +104,24 @@ def _autoaux(atom: Atom, shells: Shells) -> Shells:
 
 def _pyscfs_choice(mol: gto.Mole, xc: str) -> Any:
     """What `density_fit()` takes, completed for the elements that it lacks."""
-    named = mol.copy(deep=False)
+    named = _silent(mol)
     if isinstance(mol.basis, dict):
         named.basis = {label: as_named(given) for label, given in mol.basis.items()}
         first, *others = named.basis.values()
         was_looked_up = any(isinstance(given, Loaded) for given in mol.basis.values())
         if was_looked_up and isinstance(first, str) and all(name == first for name in others):
             named.basis = first
-    with quiet():
-        # PySCF takes this spelling for a functional that has not been set yet.
-        choice = None if xc == "LDA,VWN" else df.addons.predefined_auxbasis(named, named.basis, xc)
-        try:
-            if all(isinstance(x, str) for x in check_fitting_basis(mol, choice).values()):
-                return choice
-        except InputError:
-            pass
-        return df.make_auxbasis(named)
+    # PySCF takes this spelling for a functional that has not been set yet.
+    choice = None if xc == "LDA,VWN" else df.addons.predefined_auxbasis(named, named.basis, xc)
+    with contextlib.suppress(InputError):
+        if all(isinstance(x, str) for x in check_fitting_basis(mol, choice).values()):
+            return choice
+    return {  # where PySCF knows no name, it generates even-tempered functions
+        label: found if isinstance(found, str) else Named(found, _GENERATED)
+        for label, found in df.make_auxbasis(named).items()
+    }
+
+
+def _silent(mol: gto.Mole) -> gto.Mole:
+    """A shallow copy, through which PySCF prints nothing."""
+    return mol.copy(deep=False).set(verbose=0)

@@ -3,11 +3,10 @@
 import contextlib
 import functools
 import hashlib
-import io
 import json
+import os
 import re
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,23 +23,38 @@ LOOKUP_ERRORS = (
     *(RuntimeError, LookupError, ValueError, OSError),
     *(TypeError, AttributeError, AssertionError),
 )
+_MOST_MOMENTUM = 14  # of PySCF's integrals
 
 
-class Loaded(list[Any]):
-    """Numbers that PySCF is given in place of a name that it would misread or not know."""
+class Named(list[Any]):
+    """Numbers in PySCF's form, with the name that gfjax reports for them."""
 
     def __init__(self, numbers: Iterable[Any] = (), name: str | None = None) -> None:
         super().__init__(numbers)
         self.name = name
 
 
+class Loaded(Named):
+    """Numbers that PySCF is given in place of a name that it would misread or not know."""
+
+
+class Renamed(str):
+    """A name in place of which stored files of releases up to 0.2.0 have `former`."""
+
+    former: str
+
+
 def name_of(given: Any, parsed: dict[str, Any]) -> str:
     """The name of a Mole's basis or potential, or a digest of one given as numbers."""
-    parts = [as_named(part) for part in (given.values() if isinstance(given, dict) else [given])]
-    if all(isinstance(part, str) and "\n" not in part for part in parts):
-        return ", ".join(sorted({part.lower() for part in parts}))
-    text = json.dumps(parsed, sort_keys=True, default=lambda array: np.asarray(array).tolist())
-    return f"custom {hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    parts = list(given.values()) if isinstance(given, dict) else [given]
+    names = list(map(as_named, parts))
+    if not all(isinstance(name, str) and "\n" not in name for name in names):
+        return _custom_name(parsed)
+    name = ", ".join(sorted({name.lower() for name in names}))
+    if any(type(part) is Named for part in parts):
+        name = Renamed(name)
+        name.former = _custom_name(parsed)
+    return name
 
 
 def as_named(given: Any) -> Any:
@@ -129,7 +143,7 @@ def is_pyscfs(name: str) -> bool:
 
 @functools.cache
 def pyscf_ecp(name: str, symbol: str) -> Any:
-    with contextlib.suppress(*LOOKUP_ERRORS), quiet():
+    with contextlib.suppress(*LOOKUP_ERRORS):
         return is_pyscfs(name) and gto.basis.load_ecp(name, symbol)
     return None
 
@@ -153,20 +167,19 @@ def shown(given: Any) -> str:
     return " ".join(repr(given).split())[:60]
 
 
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    """PySCF's advice on a failed look-up would come on top of our one line."""
-    nowhere = io.StringIO()
-    with (
-        warnings.catch_warnings(action="ignore"),
-        contextlib.redirect_stderr(nowhere),
-        contextlib.redirect_stdout(nowhere),
-    ):
-        yield
+def _custom_name(parsed: dict[str, Any]) -> str:
+    text = json.dumps(parsed, sort_keys=True, default=lambda array: np.asarray(array).tolist())
+    return f"custom {hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def _by_name(name: str, symbol: str, what: str) -> Any:
     base = family(name)
+    unmarked = (re.sub("^unc|@.*", "", each, flags=re.IGNORECASE) for each in (name, base))
+    if any(map(os.path.isfile, (base, *unmarked))):  # PySCF would evaluate the file's text
+        raise InputError(
+            f"The {what} {shown(name)} is a file with a mark that gfjax cannot apply; give its "
+            "path alone, or cut as in 'my.nw@2s1p'."
+        )
     marks = re.search("@.*", name), name.lower().startswith("unc")
     is_pople = gto.basis._is_pople_basis(plain_name(base))
     if (is_pyscfs(base) or is_pople or "GTH" in base) and (shells := shells_of(base, symbol)):
@@ -209,8 +222,10 @@ def _marked(
 
 
 def _shells(given: Any, symbol: str) -> Shells | None:
-    with contextlib.suppress(*LOOKUP_ERRORS), quiet():
+    with contextlib.suppress(*LOOKUP_ERRORS), np.errstate(all="ignore"):  # for this thread alone
         (shells,) = gto.format_basis({symbol: given}).values()
+        if any(shell[0] > _MOST_MOMENTUM for shell in shells):
+            return None
         if isinstance(given, str) or np.isfinite(gto.mole.make_bas_env(shells)[1]).all():
             return list(shells)
     return None

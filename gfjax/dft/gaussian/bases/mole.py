@@ -1,7 +1,10 @@
 """A built PySCF Mole from gfjax's keywords, and the checks that any Mole gets."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from pyscf import gto
 
 from gfjax._support.errors import InputError
@@ -15,7 +18,6 @@ from gfjax.dft.gaussian.bases.library import (
     entry,
     from_exchange,
     load_bases,
-    quiet,
     shells_of,
     shown,
     text_of,
@@ -176,10 +178,39 @@ def _has_text(given: Any) -> bool:
 def _built(mol: gto.Mole) -> gto.Mole:
     mol.output = None  # building would empty the caller's log file
     try:
-        with quiet():
-            return mol.build(False, False, verbose=0, spin=None, symmetry=False)
+        with np.errstate(all="ignore"), _without_gaps(mol.set(verbose=0)):
+            return mol.build(False, False, spin=None, symmetry=False)
     except (*LOOKUP_ERRORS, StopIteration) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(
             f"PySCF cannot load this basis or core potential ({cause}); check the names."
         ) from None
+
+
+@contextlib.contextmanager
+def _without_gaps(mol: gto.Mole) -> Iterator[None]:
+    """Spell out which atoms have no ECP or no basis, or PySCF would print a line for each."""
+    if mol.pseudo:
+        mol.ecp, mol.pseudo = gto.mole.classify_ecp_pseudo(mol, mol.ecp, mol.pseudo)
+    basis, ecp = mol.basis, mol.ecp
+    labels = {label for label, _ in mol.format_atom(mol.atom)} if mol.atom else set()
+    if ecp:
+        real = [label for label in labels if not gto.is_ghost_atom(label)]
+        mol.ecp = {
+            label: given
+            for label, given in gto.mole._parse_default_basis(ecp, real).items()
+            if not isinstance(given, str) or gto.basis.load_ecp(given, _element(label))
+        }
+    if basis and isinstance(basis, dict) and "default" not in basis:
+        covered = set(map(_element, basis))
+        if bare := [label for label in labels if _element(label) not in covered]:
+            # A Mole with no `basis` is built from `_basis`, which may have empty entries.
+            mol.basis, mol._basis = {}, mol.format_basis(basis) | {label: [] for label in bare}
+    yield
+    if not mol.basis:
+        mol._basis = {label: shells for label, shells in mol._basis.items() if shells}
+    mol.basis, mol.ecp = basis, ecp
+
+
+def _element(label: Any) -> str:
+    return pyscf_element(gto.mole._atom_symbol(label))[0]

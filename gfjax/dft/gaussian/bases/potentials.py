@@ -21,7 +21,6 @@ from gfjax.dft.gaussian.bases.library import (
     from_exchange,
     is_pyscfs,
     pyscf_ecp,
-    quiet,
     shells_of,
     shown,
     text_of,
@@ -39,6 +38,10 @@ _FAMILIES = {
     "(aug)?ccp(wc)?v.zpp$": "cc-pvdz-pp",
     "qavgvszp": "ecp-q-vszp",
 }
+_HAS_NLCC = (
+    "has a nonlinear core correction (NLCC), and core corrections are not supported in a Gaussian "
+    "basis; choose a potential without one, such as 'gth-pbe', or plane waves with a UPF file."
+)
 _CP2K_LIBRARIES = ("BASIS_MOLOPT", "BASIS_MOLOPT_UCL", "BASIS_MOLOPT_UZH", "GTH_BASIS_SETS")
 
 
@@ -75,17 +78,28 @@ def require_use(ecp: Any, symbols: list[str]) -> None:
 def named_pseudo(table: Any, symbol: str) -> Any:
     named = entry(table, symbol, "pseudo")
     if (text := text_of(named)) is None:
+        if isinstance(named, str) and "nlcc" in plain_name(named):
+            raise InputError(f"The pseudo {shown(named)} {_HAS_NLCC}")
         return named
     if "<PP_" in text:
         raise InputError(
             f"{shown(named)} is a UPF file, which is for plane waves and the real-space grid; in a "
             "Gaussian basis give a GTH potential or an ECP."
         )
-    if not (first := re.search(rf"(?m)^[ \t]*{symbol}(\s|$)", text)):
+    if (block := _gth_block(text, symbol)) is None:
         raise InputError(f"The pseudo {shown(named)} lacks {symbol}; add it, or name one for each.")
-    for start, wanted in ((0, symbol), (first.start(), None)):  # the default valence, or the first
-        with contextlib.suppress(*LOOKUP_ERRORS, StopIteration):
-            return Loaded(parse_cp2k_pp.parse(text[start:], wanted), getattr(named, "name", None))
+    subject = f"The potential of {symbol} in {shown(named)}"
+    if re.search(r"(?im)^\s*NLCC\b", block):
+        raise InputError(f"{subject} {_HAS_NLCC}")
+    if extension := re.search(r"(?im)^\s*(LPOT|LSD)\b", block):
+        raise InputError(
+            f"{subject} has an {extension[1].upper()} block, which gfjax does not support; choose "
+            "a GTH potential without one, such as 'gth-pbe'."
+        )
+    if re.match(r".*\sALL(ELECTRON)?\s", block):
+        raise InputError(f"{subject} is CP2K's entry for all electrons; give {symbol} no pseudo.")
+    with contextlib.suppress(*LOOKUP_ERRORS, StopIteration):
+        return Loaded(parse_cp2k_pp.parse(block), getattr(named, "name", None))
     raise InputError(
         f"Cannot read {symbol} in {shown(named)}; give a GTH potential as CP2K has it."
     )
@@ -159,6 +173,14 @@ def agreeing(given: Any, basis: Any, pseudo: Any, symbol: str, is_ours: bool) ->
     )
 
 
+def _gth_block(text: str, symbol: str) -> str | None:
+    """The element's default entry, whose last name has no -qN, or else its first."""
+    blocks = re.split(r"(?m)^(?=[ \t]*[A-Za-z]{1,2}\s)", re.sub("#.*", "", text))
+    own = [block.lstrip() for block in blocks if block.split(maxsplit=1)[:1] == [symbol]]
+    defaults = [x for x in own if not re.search(r"-q\d+$", x.partition("\n")[0].rstrip())]
+    return next(iter(defaults + own), None)
+
+
 def _ecp_names(basis: str) -> list[str]:
     base = family(basis)
     kin = [name for start, name in _FAMILIES.items() if re.match(start, plain_name(base))]
@@ -172,7 +194,7 @@ def _may_have_ecp(name: str, symbol: str) -> bool:
 
 def _gth(pseudo: Any, symbol: str) -> tuple[Any, int | None]:
     """The potential and its valence charge, if PySCF can read it."""
-    with contextlib.suppress(*LOOKUP_ERRORS, StopIteration), quiet():
+    with contextlib.suppress(*LOOKUP_ERRORS, StopIteration):
         found = gto.basis.load_pseudo(pseudo, symbol) if isinstance(pseudo, str) else pseudo
         return found, sum(found[0])
     return None, None
