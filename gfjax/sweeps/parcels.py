@@ -3,15 +3,17 @@
 A worker may lack the user's modules or hold old copies of them, so their code goes by value.
 """
 
+import contextlib
 import dataclasses
 import io
 import pickle
 import sys
 import types
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import equinox as eqx
+from cloudpickle import cloudpickle as reducers
 
 from gfjax._support.errors import InputError
 from gfjax._support.fingerprint import is_users
@@ -20,9 +22,8 @@ from gfjax._support.programs import first_line
 
 def packed(value: Any, sender: str) -> bytes:
     """A worker builds each of the user's classes once for each `sender`."""
-    pickler = _Pickler(file := io.BytesIO(), sender)
     try:
-        pickler.dump(value)
+        _Pickler(file := io.BytesIO(), sender).dump(value)
     except InputError:
         raise
     except Exception as error:
@@ -30,9 +31,6 @@ def packed(value: Any, sender: str) -> bytes:
             f"A flow or a problem cannot be sent to the workers ({first_line(error)[:120]}); keep "
             "open files, locks and the like out of what its code reads."
         ) from None
-    finally:
-        for module in pickler.registered:
-            cloudpickle.unregister_pickle_by_value(module)
     return file.getvalue()
 
 
@@ -42,37 +40,75 @@ def call(parcel: bytes) -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):
+    """Calls cloudpickle's reducers itself, as `register_pickle_by_value` acts on every thread."""
+
     def __init__(self, file: io.BytesIO, sender: str) -> None:
         super().__init__(file)
         self.sender = sender
-        self.registered: list[types.ModuleType] = []
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, type | types.FunctionType | types.ModuleType) and is_users(value):
-            self._send_by_value(getattr(value, "__module__", value.__name__))
-        reduced = super().reducer_override(value)
-        if not (isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2):
-            return reduced
-        if len(reduced[1]) != 6:  # an Enum
-            return reduced
+        if isinstance(value, types.ModuleType) and _is_users_source(value, value.__name__):
+            content = {name: x for name, x in vars(value).items() if name != "__builtins__"}
+            return reducers.dynamic_subimport, (value.__name__, content)
+        if not isinstance(value, type | types.FunctionType | TypeVar):
+            return super().reducer_override(value)
+        is_own = _is_users_source(value, value.__module__)
+        if isinstance(value, TypeVar):
+            by_value = reducers._make_typevar, reducers._decompose_typevar(value)
+            return by_value if is_own else NotImplemented
+        if isinstance(value, type):
+            reduce = reducers._dynamic_class_reduce if is_own else super().reducer_override
+            return self._with_fields(value, reduce(value))
+        if is_own or not reducers._should_pickle_by_reference(value):
+            return self._dynamic_function_reduce(_without_forward_references(value))
+        return NotImplemented
+
+    def _with_fields(self, kind: type, reduced: Any) -> Any:
+        if not isinstance(reduced, tuple) or len(reduced) <= 2 or len(reduced[1]) != 6:
+            return reduced  # it goes by name, or is an Enum
         # cloudpickle makes an empty class and then fills it. But Equinox takes a class's pytree
         # from the fields that it is made with, so the empty one needs them.
         metaclass, name, bases, namespace, identity, extra = reduced[1]
-        if issubclass(value, eqx.Module):
-            namespace = namespace | _own_fields(value)
+        if issubclass(kind, eqx.Module):
+            namespace = namespace | _outline(kind)
         # Under the old identity, a worker in this process would refill the user's own class.
         arguments = metaclass, name, bases, namespace, identity + self.sender, extra
         return reduced[0], arguments, *reduced[2:]
 
-    def _send_by_value(self, name: str) -> None:
-        module = sys.modules.get(name)
-        is_source = str(getattr(module, "__file__", None)).endswith(".py") and name != "__main__"
-        if module and is_source and name not in cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(module)
-            self.registered.append(module)
+
+def _is_users_source(value: Any, module: str) -> bool:
+    """cloudpickle sends what is in `__main__` by value anyway, and cannot send compiled code."""
+    file = str(getattr(sys.modules.get(module), "__file__", None))
+    return file.endswith(".py") and module != "__main__" and is_users(value)
 
 
-def _own_fields(kind: Any) -> dict[str, Any]:
-    own = [x for x in dataclasses.fields(kind) if x.name in vars(kind).get("__annotations__", {})]
-    blank = {x.name: eqx.field(static=x.metadata.get("static", False), kw_only=True) for x in own}
-    return blank | {"__annotations__": dict.fromkeys(blank, object)}
+def _outline(kind: Any) -> dict[str, Any]:
+    """All that Equinox reads of a class as it is made. Annotations are lazy from Python 3.14."""
+    bases = filter(dataclasses.is_dataclass, kind.__mro__[1:])
+    inherited = {field for base in bases for field in dataclasses.fields(base)}
+    blank: dict[str, Any] = {
+        field.name: eqx.field(static=field.metadata.get("static", False), kw_only=True)
+        for field in dataclasses.fields(kind)
+        if field not in inherited
+    }
+    outline = blank | {"__annotations__": dict.fromkeys(blank, object)}
+    if "__init__" in vars(kind) and not kind.__dataclass_params__.init:
+        outline["__init__"] = _unfilled  # or subclasses would get a dataclass's in its place
+    return outline
+
+
+def _unfilled(self: Any) -> None:
+    raise NotImplementedError
+
+
+def _without_forward_references(function: types.FunctionType) -> types.FunctionType:
+    """From Python 3.14 an annotation may name what is never defined, and fails when it is read."""
+    with contextlib.suppress(Exception):
+        function.__annotations__  # noqa: B018
+        return function
+    bare = types.FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    for name in ("__name__", "__qualname__", "__module__", "__doc__", "__kwdefaults__", "__dict__"):
+        setattr(bare, name, getattr(function, name))
+    return bare
