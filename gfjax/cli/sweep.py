@@ -50,7 +50,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     if arguments.dry_run:
         tasks = plan(config)
-        problems, flows = {t.case.key for t in tasks}, {t.method.key for t in tasks}
+        problems, flows = {id(t.case) for t in tasks}, {id(t.method) for t in tasks}
         print(f"{len(tasks)} tasks: {len(problems)} problems, {len(flows)} flows")
         refusals = [task.method.refusal for task in tasks if task.method.refusal]
         for refusal in dict.fromkeys(refusals):

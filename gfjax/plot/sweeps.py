@@ -1,5 +1,7 @@
 """Figures of a sweep. Cost is gradients plus Hessian products; a run that failed has none."""
 
+import collections
+import functools
 import math
 import os
 import textwrap
@@ -84,7 +86,9 @@ class _Grid:
         columns = sweep._columns
         self.flows, flow_of = distinct(rows, columns["flow"])
         self.problems, problem_of = distinct(rows, columns["problem"] + columns["solver"])
-        self.rows = dict(zip(zip(flow_of, problem_of, strict=True), rows, strict=True))
+        self.rows: dict[tuple[int, int], dict[str, Any]] = {}
+        for flow, problem, row in zip(flow_of, problem_of, rows, strict=True):
+            self.rows.setdefault((flow, problem), row)  # an exact repeat is drawn once
         self.costs = np.full((len(self.flows), len(self.problems)), np.inf)
         for place, row in self.rows.items():
             if row["converged"]:
@@ -118,10 +122,25 @@ class _Grid:
         return varying([self.flows[member] for member in family], names)
 
     def flow_label(self, flow: int) -> str:
-        return _text(labels.flow_label(self.flows[flow], self.parameters(flow)))
+        return self._flow_labels[flow]
+
+    @functools.cached_property
+    def _flow_labels(self) -> list[str]:
+        names = [labels.flow_label(x, self.parameters(n)) for n, x in enumerate(self.flows)]
+        return self._told_apart(names, axis=0)
 
     def problem_labels(self) -> list[str]:
-        return list(map(_text, labels.problem_labels(self.problems)))
+        return self._told_apart(labels.problem_labels(self.problems), axis=1)
+
+    def _told_apart(self, names: list[str], axis: int) -> list[str]:
+        """Labels that read alike, as shortened paths may, get their first row in the table."""
+        numbers = {id(row): number for number, row in enumerate(self.sweep.rows, 1)}
+        first = {place[axis]: numbers[id(row)] for place, row in reversed(self.rows.items())}
+        counts = collections.Counter(names)
+        return [
+            _text(name if counts[name] == 1 else f"{name} (row {first[index]})")
+            for index, name in enumerate(names)
+        ]
 
     def line(self, flow: int) -> dict[str, Any]:
         """A colour for each featured flow or, if those are many, for each mapping."""

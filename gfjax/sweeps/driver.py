@@ -9,17 +9,18 @@ from pathlib import Path
 
 import gfjax
 from gfjax._support.errors import ConvergenceWarning, InputError
-from gfjax._support.warn import warn
+from gfjax._support.warn import collected_warnings, warn
 from gfjax.flow.scheme import Flow
 from gfjax.problem import Problem
+from gfjax.runs import storage
 from gfjax.runs.schema import Table
 from gfjax.sweeps import sweep_folder
 from gfjax.sweeps.batches import in_batches
 from gfjax.sweeps.config import Source, read_sweep_config
-from gfjax.sweeps.plan import Task, plan
+from gfjax.sweeps.plan import Task, one_for_each_key, plan
 from gfjax.sweeps.sweep_folder import ERROR, LAYOUT, SKIPPED, History, Sweep
 from gfjax.sweeps.work import Batch, Survey, solve_batch, survey
-from gfjax.sweeps.workers import Map, workers
+from gfjax.sweeps.workers import Map, require_sendable, workers
 
 _TABLE_SECONDS = 30.0  # between two writes of the table, which the results can always rebuild
 
@@ -68,23 +69,28 @@ def sweep(
     given = [name for name, x in {"flows": flows, "problems": problems}.items() if x is not None]
     settings = read_sweep_config({} if config is None else config, given)
     output = settings.output if output is None else output
+    if not isinstance(output, str | os.PathLike | None):
+        raise InputError(f"output is a {type(output).__name__}; give the path of a folder.")
     if output is None or not os.fspath(output).strip():
         raise InputError('A sweep needs a folder; give --output DIR, or output = "..." at the top.')
     folder = LAYOUT.checked(output, resume, overwrite)
     assert folder is not None
     tasks = plan(settings, flows, problems)
     stored = [task.stored for task in tasks]
+    # Whatever may refuse the sweep comes before the first change to the folder, its lock included.
+    _require_idle(folder)
+    outcomes = _earlier_outcomes(folder, tasks) if resume else {}
+    todo = one_for_each_key(t for t in tasks if t.method.flow is not None and t.key not in outcomes)
+    meter = _Meter(len(outcomes), len(outcomes) + len(todo), progress)
     with contextlib.ExitStack() as stack:
-        if existed := folder.is_dir():  # building the problems can take minutes, so look first
-            stack.enter_context(LAYOUT.opened(folder, resume, overwrite))
-        outcomes = _earlier_outcomes(folder, tasks) if resume else {}
-        todo = [t for t in tasks if t.method.flow is not None and t.key not in outcomes]
-        meter = _Meter(len(outcomes), len(outcomes) + len(todo), progress)
         run = stack.enter_context(workers(scheduler if todo else None))
+        if scheduler is not None and todo:
+            require_sendable([task.method for task in todo])
         surveys = _survey(todo, run, meter)
 
-        if not existed:  # and bad input leaves no folder behind
-            stack.enter_context(LAYOUT.opened(folder, resume, overwrite))
+        stack.enter_context(LAYOUT.opened(folder, resume, overwrite))
+        if not outcomes.keys() <= sweep_folder.stored_keys(folder):
+            raise InputError(f"Another sweep has just overwritten '{folder}'; resume once more.")
         sweep_folder.begin(folder, stored, overwrite, has_work=bool(todo))
         next_table = 0.0
         try:
@@ -103,8 +109,16 @@ def sweep(
     return result
 
 
+def _require_idle(folder: Path) -> None:
+    """Building the problems can take minutes, so look for a rival first. This makes no file."""
+    if (folder / ".lock").exists():
+        with collected_warnings(), storage.locked(folder):
+            pass
+
+
 def _earlier_outcomes(folder: Path, tasks: Sequence[Task]) -> dict[str, Table]:
     """Errors are left out, to be tried again: they come from the machine, not the settings."""
+    sweep_folder.require_readable(folder)
     keys = sweep_folder.stored_keys(folder)
     if others := keys - {task.key for task in tasks}:
         message = (

@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -74,16 +74,18 @@ class Task:
 
 
 def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
-    """The config's tasks in order, then the objects'. Reads every file, and makes quick checks."""
+    """The config's tasks in order, then the objects'. Reads every file, and makes quick checks.
+
+    There is one for each row of the table. Those with one key share their work and their result.
+    """
     methods = [_method(table, config.home) for table in config.flows]
     methods += itertools.starmap(_given_method, _labelled(flows, "flows", Flow))
     if all(method.flow is None for method in methods):
         raise InputError(methods[0].refusal)
     cases = [case for pair in config.problems for case in _cases(*pair, config.home)]
     cases += itertools.starmap(_given_case, _labelled(problems, "problems", Problem))
-    count = len(cases) * len(methods) * len(config.solvers)
-    require_few(count)
-    tasks: dict[str, Task] = {}
+    require_few(len(cases) * len(methods) * len(config.solvers))
+    tasks = []
     for case, method, given in itertools.product(cases, methods, config.solvers):
         tol = 1e-3 if case.is_float32 else 1e-6
         solver = {"tol": tol, "max_steps": MAX_STEPS, "stable": False} | given
@@ -91,18 +93,36 @@ def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
             del solver["search"]  # so that the key is that of a sweep that does not mention it
         elif solver.get("search"):
             solver["stable"] = True  # as every start of a search is
-        key = digest([case.key, method.key, solver])
-        tasks.setdefault(key, Task(key, case, method, solver))
-    if len(tasks) < count:
-        message = f"The config repeats {count - len(tasks)} of its tasks; each is run once."
-        warn(message)
-    return list(tasks.values())
+        tasks.append(Task(digest([case.key, method.key, solver]), case, method, solver))
+    _warn_of_repeats(tasks)
+    return tasks
+
+
+def one_for_each_key(tasks: Iterable[Task]) -> list[Task]:
+    first: dict[str, Task] = {}
+    for task in tasks:
+        first.setdefault(task.key, task)
+    return list(first.values())
 
 
 def digest(settings: Any) -> str:
     """Stored results are found by this, so it must not change. 1 and 1.0 give the same."""
     uniform = json.loads(json.dumps(settings), parse_int=float)
     return hashlib.sha256(json.dumps(uniform, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _warn_of_repeats(tasks: list[Task]) -> None:
+    """Rows that no column tells apart are likely a slip, as two files of one geometry are not."""
+    parts = {id(part): part for task in tasks for part in (task.case, task.method)}
+    cells = {place: frozenset(part.columns.items()) for place, part in parts.items()}
+    rows: dict[Any, list[Task]] = {}
+    for task in tasks:
+        rows.setdefault((task.key, cells[id(task.case)], cells[id(task.method)]), []).append(task)
+    if repeats := [task for alike in rows.values() for task in alike[1:]]:
+        warn(
+            f"The config repeats {len(repeats)} of its tasks, the first on {repeats[0].case.name}; "
+            "each is run once, and has a row each time. Drop what is listed twice."
+        )
 
 
 def _cases(source: str, table: Table, home: Path) -> Iterator[Case]:
@@ -223,7 +243,8 @@ def _given_case(label: str, problem: Problem) -> Case:
         return isinstance(node, Facts)  # whose key is new with each build
 
     content = jax.tree.map(lambda x: None if is_facts(x) else x, problem, is_leaf=is_facts)
-    key = digest([label, fingerprint([content, settings])])
+    stored = {name: getattr(x, "former", x) for name, x in settings.items()}  # so that keys last
+    key = digest([label, fingerprint([content, stored])])
     return Case(key, problem, problem.initial_orbitals.dtype == np.float32, columns)
 
 

@@ -137,10 +137,16 @@ def tabulate(folder: Path, tasks: Sequence[Table], outcomes: Mapping[str, Table 
     return Sweep(folder, rows, columns)
 
 
+def require_readable(folder: Path) -> None:
+    """Refuse a list of tasks that is damaged, or of a newer format."""
+    if is_sweep(folder):
+        storage.read_json(folder / TASKS, TASKS_FORMAT)
+
+
 def begin(folder: Path, tasks: list[Table], overwrite: bool, has_work: bool) -> None:
     """Write the list of tasks, and clear what would be out of date. Hold the folder's lock."""
     if is_sweep(folder) and not overwrite:
-        earlier = storage.read_json(folder / TASKS, TASKS_FORMAT)  # it may be of a newer format
+        earlier = storage.read_json(folder / TASKS, TASKS_FORMAT)
         if not has_work and earlier.get("tasks") == storage.plain(tasks):
             return
     remove(folder, (*LAYOUT.derived, _ANY_RESULT) if overwrite else LAYOUT.derived)

@@ -20,6 +20,7 @@ from gfjax._support.warn import collected_warnings
 from gfjax.flow.scheme import Flow
 from gfjax.flow.search import explore
 from gfjax.flow.size_classes import Size, may_pad, size_of
+from gfjax.flow.doubts import doubts_about
 from gfjax.flow.solution import Solution, unpadded
 from gfjax.flow.solve import prepared, solve_compiled, solve_eagerly
 from gfjax.problem import Problem
@@ -111,7 +112,8 @@ def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tu
 
 def forget() -> None:
     """Free the problems that this process has kept."""
-    _kept.clear()
+    with _turns:  # a sweep on another thread may be building
+        _kept.clear()
 
 
 _turns = threading.Lock()  # a worker's threads would each build the same problem
@@ -146,9 +148,7 @@ def _result(problem: Problem, solution: Solution, cost: Table) -> tuple[Table, H
         **cost,
         "message": None if converged else found.status.message,
     }
-    if converged and (doubt := problem.doubt(unpadded(solution, problem).orbitals)):
-        outcome["message"] = doubt
-    elif converged and found.stability.checked and found.stability.violates_aufbau:
-        outcome["message"] = "The occupation is not the aufbau one."
+    if doubts := doubts_about(unpadded(found, problem), problem):
+        outcome["message"] = " ".join(filter(None, [outcome["message"], *doubts]))
     end, columns = int(found.steps) + 1, dataclasses.fields(found.history)
     return plain(outcome), {x.name: getattr(found.history, x.name)[:end] for x in columns}

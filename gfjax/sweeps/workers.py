@@ -1,10 +1,8 @@
 """Where the work is done: in this process, or on the workers of a Dask scheduler."""
 
-import asyncio
 import collections
 import contextlib
 import functools
-import logging
 import queue
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -44,8 +42,14 @@ def workers(scheduler: str | None) -> Iterator[Map]:
         finally:
             forget()
     else:
-        with _without_noise(), _connect(scheduler) as client:
+        with _connect(scheduler) as client:
             yield _Cluster(client)
+
+
+def require_sendable(value: Any) -> None:
+    from gfjax.sweeps.parcels import packed
+
+    packed(value, "")
 
 
 def _whole(_item: Any) -> list[Any]:
@@ -131,21 +135,6 @@ class _Cluster:
             raise InputError(_LOST) from None
 
 
-@contextlib.contextmanager
-def _without_noise() -> Iterator[None]:
-    """A client that is closed while it tries to reconnect logs a long and harmless traceback."""
-
-    def matters(record: logging.LogRecord) -> bool:
-        return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
-
-    logger = logging.getLogger("distributed.client")
-    logger.addFilter(matters)
-    try:
-        yield
-    finally:
-        logger.removeFilter(matters)
-
-
 def _connect(address: str) -> Any:
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"The scheduler is {address!r}; give its address, as tcp://HOST:PORT.")
@@ -155,8 +144,16 @@ def _connect(address: str) -> Any:
         raise InputError(
             "A scheduler needs Dask; install it with: pip install 'dask[distributed]'"
         ) from None
+
+    class Impatient(Client):
+        async def _reconnect(self) -> None:
+            """The work is lost anyway, and Dask logs a traceback if closed while it tries."""
+            self.scheduler_comm = None
+            for future in self.futures.values():
+                future.cancel()
+
     try:
-        client = Client(address.strip(), set_as_default=False)
+        client = Impatient(address.strip(), set_as_default=False)
     except (OSError, ValueError, OverflowError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())[:120]
         raise InputError(

@@ -248,7 +248,7 @@ def test_a_scheduler_says_when_it_has_no_workers(tmp_path, monkeypatch):
                 said.append(message)
                 cluster.scale(1)
 
-        monkeypatch.setattr(workers.warnings, "warn", join_when_told)
+        monkeypatch.setattr(workers, "warn", join_when_told)
         with workers.workers(cluster.scheduler_address) as run:
             assert list(run(abs, [-1])) == [(-1, 1)]
     assert len(said) == 1

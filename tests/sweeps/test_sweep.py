@@ -274,7 +274,8 @@ def test_a_learned_policy_is_keyed_by_its_content(tmp_path):
 
 def test_a_repeated_value_is_run_once_with_a_warning():
     with pytest.warns(gfjax.GfjaxWarning, match="repeats 1"):
-        assert len(tasks_of(step={"name": "fixed", "dt": [1, 1.0, 2]})) == 2
+        tasks = tasks_of(step={"name": "fixed", "dt": [1, 1.0, 2]})
+    assert len(tasks) == 3 and len({task.key for task in tasks}) == 2
 
 
 def test_batches_are_bounded_by_memory_and_buckets_by_padding():
