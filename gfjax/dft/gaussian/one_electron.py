@@ -1,7 +1,6 @@
 """The one-electron Hamiltonian of a PySCF object: plain, X2C, among point charges, or a user's."""
 
 import hashlib
-import warnings
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 from pyscf import gto, lib, scf
 
 from gfjax._support.errors import InputError
+from gfjax.dft.gaussian.projectors import projector_matrix, without_projectors
 from gfjax.dft.gaussian.repulsion import Coefficients
 from gfjax.dft.gaussian.term import Term
 from gfjax.dft.xc import Functional
@@ -32,13 +32,14 @@ class SpinPotential(Term):
 
 def core_hamiltonian(source: Any) -> Float[np.ndarray, "*spin functions functions"]:
     """Of a mean-field object, or the plain one of a Mole."""
-    with warnings.catch_warnings():  # GTH projectors use integrals that PySCF's table omits
-        warnings.filterwarnings("ignore", "Function int1e_r.* not found")
-        if isinstance(source, gto.Mole):
-            return scf.hf.get_hcore(source)
-        if vars(source).get("with_x2c") and source.mol.has_ecp():
-            raise InputError("X2C needs all electrons; use an all-electron basis, or drop X2C.")
-        return _checked(np.array(source.get_hcore(source.mol)), source)
+    if isinstance(source, gto.Mole):
+        return scf.hf.get_hcore(without_projectors(source)) + projector_matrix(source)
+    mol = source.mol
+    if vars(source).get("with_x2c") and mol.has_ecp():
+        raise InputError("X2C needs all electrons; use an all-electron basis, or drop X2C.")
+    if is_custom(source, ("get_hcore",)):
+        return _checked(np.array(source.get_hcore(mol.copy())), source)
+    return _checked(source.get_hcore(without_projectors(mol)) + projector_matrix(mol), source)
 
 
 def _checked(core: np.ndarray, mf: Any) -> np.ndarray:
@@ -61,18 +62,39 @@ def _checked(core: np.ndarray, mf: Any) -> np.ndarray:
 
 def position_matrices(mf: Any) -> Float[np.ndarray, "3 functions functions"]:
     """x, y and z. With X2C they change picture, as in PySCF's dipole moment."""
-    with mf.mol.with_common_origin((0, 0, 0)):
-        if not vars(mf).get("with_x2c"):
-            return mf.mol.intor_symmetric("int1e_r", comp=3)
-        uncontracted = mf.with_x2c.get_xmol()[0]
-        small = uncontracted.intor_symmetric("int1e_sprsp")[3::4]  # the spin-free parts
-        return mf.with_x2c.picture_change(("int1e_r", small / (2 * lib.param.LIGHT_SPEED) ** 2))
+    mol = about_origin(mf.mol)
+    if not vars(mf).get("with_x2c"):
+        return mol.intor_symmetric("int1e_r", comp=3)
+    x2c = mf.with_x2c.copy().set(mol=mol)
+    small = x2c.get_xmol()[0].intor_symmetric("int1e_sprsp")[3::4]  # the spin-free parts
+    return x2c.picture_change(("int1e_r", small / (2 * lib.param.LIGHT_SPEED) ** 2))
 
 
-def is_custom(mf: Any) -> bool:
+def about_origin(mol: gto.Mole) -> gto.Mole:
+    """A copy whose moments are about (0, 0, 0). Another thread may be reading `mol`."""
+    return mol.copy(deep=False).set(_env=mol._env.copy()).set_common_origin((0, 0, 0))
+
+
+def is_custom(mf: Any, methods: tuple[str, ...] = _METHODS) -> bool:
     """Whether a user's code gives the one-electron Hamiltonian or the nuclei's energy."""
     classes = (base for base in type(mf).__mro__ if not base.__module__.startswith(_KNOWN_MODULES))
-    return any(name in vars(owner) for owner in (mf, *classes) for name in _METHODS)
+    return any(name in vars(owner) for owner in (mf, *classes) for name in methods)
+
+
+def nuclear_energy_setting(mf: Any) -> str | None:
+    """What puts a user's value in place of the nuclei's Coulomb energy, if anything does."""
+    mol = mf.mol
+    if is_custom(mf, ("energy_nuc",)):
+        return "a replaced energy_nuc of the mean field"
+    if "energy_nuc" in vars(mol) or type(mol).energy_nuc is not gto.mole.classical_coulomb_energy:
+        return "a replaced energy_nuc of the Mole"
+    if vars(mf).get("mm_mol") is not None:  # among point charges, PySCF does not read enuc
+        return None
+    if type(mol).enuc is not gto.Mole.enuc:
+        return "a replaced enuc of the Mole"
+    if not np.isclose(mf.energy_nuc(), mol.energy_nuc(), rtol=1e-12, atol=1e-12):
+        return "a nuclear energy set by mol.enuc"
+    return None
 
 
 def describe_hamiltonian(mf: Any, core: np.ndarray, nuclear_repulsion: float) -> dict[str, str]:

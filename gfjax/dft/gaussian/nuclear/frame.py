@@ -11,6 +11,7 @@ from pyscf import dft, gto, lib, scf
 
 from gfjax._support.errors import InputError
 from gfjax._support.facts import look_up
+from gfjax.dft.gaussian.one_electron import nuclear_energy_setting
 
 if TYPE_CHECKING:
     from gfjax.dft.gaussian.problem import Origin
@@ -110,8 +111,10 @@ def refuse(part: str, remedy: str) -> NoReturn:
 def _check_movable(key: bytes) -> None:
     origin = look_up(np.frombuffer(key, np.uint32))
     mf = origin.mean_field
+    if setting := nuclear_energy_setting(mf):
+        refuse(setting, "leave it out, and add your own term to the energy and the forces")
     if "get_hcore" in origin.held:
-        refuse("a replaced get_hcore or energy_nuc", "use with_field or point charges instead")
+        refuse("a replaced get_hcore", "use with_field or point charges instead")
     if x2c := getattr(mf, "with_x2c", None):
         if x2c.basis is not None:
             refuse("X2C in a basis of its own", "leave with_x2c.basis unset")

@@ -1,7 +1,6 @@
 """Derivatives of the orthonormal basis, of the one-electron matrices, and of the nuclei's terms."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +10,14 @@ from pyscf import df, gto, scf
 
 from gfjax.dft.gaussian.nuclear.forms import Form
 from gfjax.dft.gaussian.nuclear.frame import Frame, atoms_of_functions, sum_by_atom
-from gfjax.dft.gaussian.one_electron import core_hamiltonian, position_matrices
+from gfjax.dft.gaussian.one_electron import about_origin, core_hamiltonian, position_matrices
+from gfjax.dft.gaussian.projectors import channels
 
 Matrix = Float[np.ndarray, "functions functions"]
 Slopes = Float[np.ndarray, "3 functions functions"]
 
 _STEP = 1e-4  # bohr, for the one matrix whose derivative integrals PySCF lacks
 _GTH_LOCAL = ("int3c2e_ip1", "int3c1e_ip1", *(f"int3c1e_ip1_r{n}_origk" for n in (2, 4, 6)))
-_GTH_PROJECTORS = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")
 
 
 class Piece(NamedTuple):
@@ -124,7 +123,7 @@ def _energy_pieces(mf: Any) -> Iterator[Piece]:
     if mol._pseudo:
         yield from _gth_pieces(mol)
     for atom, charge in enumerate(mol.atom_charges()):
-        with mol.with_rinv_at_nucleus(atom):
+        with mol.with_rinv_at_nucleus(atom):  # the Mole is this call's own copy
             if charge and not mol._pseudo:
                 yield Piece(2, -charge * mol.intor("int1e_iprinv"), atom)
             if atom in mol._ecpbas[:, gto.ATOM_OF]:
@@ -139,25 +138,16 @@ def _gth_pieces(mol: gto.Mole) -> Iterator[Piece]:
         shells = pp_int.fake_cell_vloc(mol, power)
         for shell in range(shells.nbas):
             atom, chosen = shells.bas_atom(shell), (0, mol.nbas, 0, mol.nbas, shell, shell + 1)
-            with warnings.catch_warnings(action="ignore"):  # not in PySCF's table of integrals
-                slopes = df.incore.aux_e2(mol, shells, name, comp=3, shls_slice=chosen)[..., 0]
+            slopes = df.incore.aux_e2(mol, shells, name, comp=3, shls_slice=chosen)[..., 0]
             yield Piece(2, slopes if power else -mol.atom_charge(atom) * slopes, atom)
-    shells, couplings = pp_int.fake_cell_vnl(mol)
-    for shell, coupling in enumerate(couplings):
-        one = shells.copy(deep=False).set(_bas=shells._bas[shell : shell + 1])
-        names = _GTH_PROJECTORS[: len(coupling)]
-        with warnings.catch_warnings(action="ignore"):
-            overlaps = [gto.intor_cross(name, one, mol, comp=1) for name in names]
-            slopes = [-gto.intor_cross("int1e_ipovlp", one, mol, comp=3)]
-            slopes += [gto.intor_cross(f"{name}_ip2", one, mol, comp=3) for name in names[1:]]
-        projected = np.einsum("ixlm,ij,jln->xmn", slopes, coupling, overlaps, optimize=True)
-        yield Piece(2, projected, shells.bas_atom(shell))
+    for channel in channels(mol):
+        factors = channel.slopes(mol), channel.coupling, channel.overlaps(mol)
+        yield Piece(2, np.einsum("ixlm,ij,jln->xmn", *factors, optimize=True), channel.atom)
 
 
 def _position_pieces(frame: Frame, mol: gto.Mole) -> Iterator[Piece]:
     if not getattr(frame.mean_field, "with_x2c", None):
-        with mol.with_common_origin((0, 0, 0)):
-            slopes = mol.intor("int1e_irp").reshape(3, 3, mol.nao, mol.nao).mT
+        slopes = about_origin(mol).intor("int1e_irp").reshape(3, 3, mol.nao, mol.nao).mT
         yield from (Piece(1 + k, slopes[k]) for k in range(3))
         return
 
