@@ -19,6 +19,8 @@ _D3_DAMPING = {
 }
 _VERSIONS = (*_D3_DAMPING, "d4")
 _HEAVIEST = 103  # the last element of both models
+# Of D4, as in PySCF; dftd4 has no entry. VV10 gives COACH's pair terms, so only the triples remain.
+_COACH = {"s6": 0.0, "s8": 0.0, "a1": 0.215, "a2": 5.8, "alp": 16.0}
 
 
 class Dispersion(NamedTuple):
@@ -70,6 +72,8 @@ class Dispersion(NamedTuple):
     def _damping(self) -> Any:
         kind = getattr(self._package(), _D3_DAMPING.get(self.version, "DampingParam"))
         method = self.method if self._is_d4 else self.method.replace("-", "").replace("_", "")
+        if self._is_d4 and method == "coach":
+            return kind(s9=float(self.three_body), **_COACH)
         try:
             return kind(method=method, atm=self.three_body)
         except RuntimeError:

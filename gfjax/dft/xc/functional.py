@@ -127,10 +127,27 @@ class Functional(eqx.Module):
         self.pyscf_name = name.lower() if name and not added else None
         if self.pyscf_name == "hf" and self.vv10:
             self.pyscf_name = "hf,"  # which asks for a Kohn-Sham object, with its grids
-        if self.dispersion is None and disp is None and re.search(r"_D3?'", str(self.parts)):
+        self._warn_of_missing_parts(xc, nlc, disp)
+
+    def _warn_of_missing_parts(self, xc: Any, nlc: Any, disp: Any) -> None:
+        """Where libxc has a name, but neither gfjax nor PySCF has all that was published by it."""
+        parts = str(self.parts)
+        if self.dispersion is None and disp is None and re.search(r"_D3?'", parts):
             warn(
                 f"The functional {xc!r} was fitted together with a dispersion correction, which "
                 "its name does not add here or in PySCF. Pass disp to add one, or disp=False."
+            )
+        if self.vv10 and "RVV10" in parts:
+            warn(
+                f"The functional {xc!r} is defined with the rVV10 kernel, but is evaluated with "
+                "that of VV10, as in PySCF, so it is not the published one. Use one that was "
+                "fitted with VV10, such as 'scan_vv10' or 'b97m-v'."
+            )
+        if "VDW" in parts and nlc in (None, "") and self.dispersion is None:
+            warn(
+                f"The functional {xc!r} was fitted together with the non-local correlation of "
+                "vdW-DF, which is left out here and in PySCF. Use one with VV10, such as 'b97m-v', "
+                "or pass nlc=False."
             )
 
     def _described(self, added: list[str], semilocal: str) -> str:
