@@ -1,11 +1,13 @@
 """`to_pyscf`: a solution as the mean-field object that PySCF's other methods start from."""
 
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
-from pyscf import scf
+from pyscf import lib, scf
 
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.trees import is_traced
@@ -17,9 +19,12 @@ from gfjax.dft.gaussian.build import blank_copy
 from gfjax.dft.gaussian.method import hand_back
 from gfjax.dft.gaussian.one_electron import core_hamiltonian
 from gfjax.dft.gaussian.problem import GaussianProblem
+from gfjax.dft.gaussian.set_aside import set_aside
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.solution import Solution
-from gfjax.interop.open_shell import as_restricted
+from gfjax.interop.differences import warn_of_smeared_dispersion
+from gfjax.interop.open_shell import as_adapted, as_restricted, without_shortcut
+from gfjax.interop.symmetry import State, block_eigh, labelled, symmetric_state
 
 Matrix = Float[np.ndarray, "rows columns"]
 
@@ -29,6 +34,8 @@ def to_pyscf(problem: KohnShamProblem, solution: Solution) -> Any:
 
     The occupied orbitals come first, even if an empty one lies lower. The object is `converged`
     only if the solution is. With smearing, its `e_free` is the solution's energy.
+    If the Mole had symmetry, the orbitals are adapted to it and labelled, or a warning says that
+    the state has broken it. The state is written to the `chkfile` of the object that was mirrored.
 
     Args:
         problem: A Gaussian problem.
@@ -47,7 +54,11 @@ def to_pyscf(problem: KohnShamProblem, solution: Solution) -> Any:
     if isinstance(problem, KohnShamProblem) and (reason := obstacle(problem)):
         raise InputError(reason)
     check_pair(problem, solution)
-    mf = mean_field(problem, solution)
+    kept = set_aside(problem.origin.mean_field)  # type: ignore[attr-defined]
+    mf = mean_field(problem, solution, kept.symmetry)
+    _write_checkpoint(mf, kept.chkfile)
+    if isinstance(problem, Smeared):
+        warn_of_smeared_dispersion(mf.scf_summary.get("dispersion", 0.0))
     warn_if_unconverged(solution)
     return mf
 
@@ -64,75 +75,119 @@ def obstacle(problem: KohnShamProblem) -> str | None:
     return None
 
 
-def mean_field(problem: Any, solution: Solution) -> Any:
-    """`to_pyscf` for a checked pair with no obstacle."""
+def mean_field(problem: Any, solution: Solution, symmetry: bool | str = False) -> Any:
+    """The object of a checked pair with no obstacle. It has no `chkfile`."""
     mf = blank_copy(problem.origin.mean_field)
+    del mf._set_aside
     _restore(mf, problem.origin.held)
     hand_back(mf, problem.functional)
-    x, overlap = np.asarray(problem.orthonormalizer, float), mf.get_ovlp()
-    if isinstance(problem, Smeared):
-        mf = _with_ensemble(mf, problem, solution, x, overlap)
-    elif isinstance(problem, RestrictedOpenShell):
-        mf = _with_open_shell(as_restricted(mf), solution, x, overlap)
-    else:
-        mf = _with_determinant(mf, problem, solution, x, overlap)
+    mf = as_restricted(mf) if isinstance(problem, RestrictedOpenShell) else without_shortcut(mf)
+    state, is_whole = _natural_orbitals(problem, solution, mf), not isinstance(problem, Smeared)
+    fock = _evaluate(mf, state)
+    smearing = 0.0 if is_whole else float(solution.energy_terms.get("entropy", np.nan))
+    check_match(
+        solution, mf.e_tot + smearing, _gradient_norm(mf, state, fock) if is_whole else None
+    )
+
+    if symmetry and (found := symmetric_state(mf, symmetry, state, solution, is_whole)):
+        state, fock = found, _evaluate(mf, found)
+    _set_canonical(mf, state, fock, is_whole)
+    if mf.mol.symmetry:
+        mf = as_adapted(mf)
+    if not is_whole:
+        width = float(problem.width)
+        mf = scf.addons.smearing(mf, width, problem.method, fix_spin=problem.fixes_spin)
+        mf.set(
+            entropy=-smearing / width, e_free=mf.e_tot + smearing, e_zero=mf.e_tot + smearing / 2
+        )
     return mf.set(converged=bool(solution.converged))
 
 
-def _evaluate(mf: Any, c: np.ndarray, filling: np.ndarray, overlap: Matrix) -> Any:
+def _natural_orbitals(problem: Any, solution: Solution, mf: Any) -> State:
+    x, overlap = np.asarray(problem.orthonormalizer, float), mf.get_ovlp()
+    blocks, size = occupied_blocks(solution), x.shape[1]
+    if isinstance(problem, Smeared):
+        natural, carried = problem.natural_orbitals(solution.orbitals)
+        blocks = list(natural)
+        filling = float(problem.occupation) * np.pad(carried, ((0, 0), (0, size - len(carried.T))))
+    elif isinstance(problem, RestrictedOpenShell):
+        filling = np.sum(np.arange(size) < np.array(mf.nelec)[:, None], axis=0, dtype=float)[None]
+    else:
+        counts = np.array([[u.shape[1]] for u in blocks])
+        filling = float(problem.occupation) * (np.arange(size) < counts)
+    return State.unlabelled(np.stack([_completed(u, x, overlap) for u in blocks]), filling)
+
+
+def _evaluate(mf: Any, state: State) -> Any:
     """Set the energy of these orbitals, and return their Fock matrix."""
-    density, core = mf.make_rdm1(c, filling), core_hamiltonian(mf)
+    spins = slice(None) if len(state.c) == 2 else 0
+    density, core = mf.make_rdm1(state.c[spins], state.filling[spins]), core_hamiltonian(mf)
     potential = mf.get_veff(mf.mol, density)
     mf.e_tot = float(mf.energy_tot(density, core, potential))
-    return mf.get_fock(core, overlap, potential, density)
+    return mf.get_fock(core, mf.get_ovlp(), potential, density)
 
 
-def _with_determinant(mf: Any, problem: Any, solution: Solution, x: Matrix, overlap: Matrix) -> Any:
-    occupied = occupied_blocks(solution)
-    counts = [u.shape[1] for u in occupied]
-    c = np.stack([_completed(u, x, overlap) for u in occupied])
-    filling = float(problem.occupation) * (np.arange(x.shape[1]) < np.array(counts)[:, None])
-    spins = slice(None) if problem.unrestricted else 0
-    fock = c.mT @ np.asarray(_evaluate(mf, c[spins], filling[spins], overlap)) @ c
-    residuals = [np.linalg.norm(f[n:, :n]) for f, n in zip(fock, counts, strict=True)]
-    check_match(solution, mf.e_tot, float(np.linalg.norm(residuals)))
-
-    levels = np.empty_like(filling)
-    for spin, n in enumerate(counts):
-        for part in (slice(n), slice(n, None)):  # apart, so that the density cannot change
-            levels[spin, part], rotation = np.linalg.eigh(fock[spin, part, part])
-            c[spin, :, part] = c[spin, :, part] @ rotation
-    return mf.set(mo_coeff=c[spins], mo_energy=levels[spins], mo_occ=filling[spins])
+def _gradient_norm(mf: Any, state: State, fock: Any) -> float:
+    c = state.c
+    if isinstance(mf, scf.rohf.ROHF):
+        (closed, held), spins = sorted(mf.nelec), slice(None, None, -1 if mf.mol.spin < 0 else 1)
+        major, minor = (c.mT @ np.stack([fock.focka, fock.fockb]) @ c)[spins]
+        # The blocks of the Stiefel gradient; the last stands in it twice.
+        blocks = [(major + minor)[held:, :closed] / 2, major[held:, closed:held] / 2]
+        blocks += [minor[closed:held, :closed] / 4] * 2
+    else:
+        pairs = zip(c.mT @ np.asarray(fock) @ c, np.count_nonzero(state.filling, 1), strict=True)
+        blocks = [f[n:, :n] for f, n in pairs]
+    return float(np.linalg.norm(list(map(np.linalg.norm, blocks))))
 
 
-def _with_open_shell(mf: Any, solution: Solution, x: Matrix, overlap: Matrix) -> Any:
-    c, (closed, held) = _completed(occupied_blocks(solution)[0], x, overlap), sorted(mf.nelec)
-    filling = np.sum(np.arange(x.shape[1]) < np.array([[closed], [held]]), axis=0, dtype=float)
-    fock = _evaluate(mf, c, filling, overlap)
-    major, minor = (c.T @ f @ c for f in (fock.focka, fock.fockb)[:: -1 if mf.mol.spin < 0 else 1])
-    # The blocks of the Stiefel gradient; the last stands in it twice.
-    blocks = [(major + minor)[held:, :closed] / 2, major[held:, closed:held] / 2]
-    blocks += [minor[closed:held, :closed] / 4] * 2
-    check_match(solution, mf.e_tot, float(np.linalg.norm(list(map(np.linalg.norm, blocks)))))
-    levels, c = mf.canonicalize(c, filling, fock)
-    return mf.set(mo_coeff=c, mo_energy=levels, mo_occ=filling)
+def _set_canonical(mf: Any, state: State, fock: Any, is_whole: bool) -> None:
+    c, filling, irreps, partners, is_axial = state
+    matrix = c.mT @ np.asarray(fock) @ c
+    if is_axial:  # PySCF's CI needs partners with the same coefficients, signs included
+        matrix = (matrix + matrix[:, partners][:, :, partners]) / 2
+    # Whole occupations are kept apart, so that the density cannot change. At the minimum of a
+    # smeared energy, the Fock matrix commutes with the density: its states are natural orbitals.
+    shells = filling if is_whole else np.zeros_like(filling)
+    levels, rotation = block_eigh(matrix, 3 * irreps + shells)
+    if not is_whole:
+        filling = np.einsum("sij,si->sj", rotation**2, filling)
+    orders = np.lexsort((levels.round(9), -shells))
+    blocks = [block[:, order] for block, order in zip(c @ rotation, orders, strict=True)]
+    levels, filling = (np.take_along_axis(x, orders, 1) for x in (levels, filling))
+    if mf.mol.symmetry:
+        blocks = [labelled(mf.mol, *pair, state) for pair in zip(blocks, orders, strict=True)]
+    if len(blocks) == 2:
+        both = tuple(blocks) if mf.mol.groupname != "C1" else np.stack(blocks)  # as in PySCF
+        mf.set(mo_coeff=both, mo_energy=levels, mo_occ=filling)
+        return
+    mf.set(mo_coeff=blocks[0], mo_energy=levels[0], mo_occ=filling[0])
+    if isinstance(mf, scf.rohf.ROHF):
+        up, down = (
+            np.einsum("mi,mi->i", *(blocks[0], f @ blocks[0])) for f in (fock.focka, fock.fockb)
+        )
+        mf.mo_energy = lib.tag_array(levels[0], mo_ea=up, mo_eb=down)
 
 
-def _with_ensemble(mf: Any, problem: Any, solution: Solution, x: Matrix, overlap: Matrix) -> Any:
-    natural, carried = problem.natural_orbitals(solution.orbitals)
-    c = np.stack([_completed(u, x, overlap) for u in natural])
-    filling = float(problem.occupation) * np.pad(carried, ((0, 0), (0, len(x.T) - len(carried.T))))
-    spins = slice(None) if problem.unrestricted else 0
-    fock = c.mT @ np.asarray(_evaluate(mf, c[spins], filling[spins], overlap)) @ c
-    smearing, width = float(solution.energy_terms.get("entropy", np.nan)), float(problem.width)
-    check_match(solution, mf.e_tot + smearing, None)
-
-    # At the minimum the Fock matrix commutes with the density, so its states are natural orbitals.
-    levels, rotation = np.linalg.eigh(fock)
-    c, filling = c @ rotation, np.einsum("sij,si->sj", rotation**2, filling)
-    mf = scf.addons.smearing(mf, width, problem.method, fix_spin=problem.fixes_spin)
-    mf.set(entropy=-smearing / width, e_free=mf.e_tot + smearing, e_zero=mf.e_tot + smearing / 2)
-    return mf.set(mo_coeff=c[spins], mo_energy=levels[spins], mo_occ=filling[spins])
+def _write_checkpoint(mf: Any, chkfile: str | bool) -> None:
+    """A temporary file goes when its object does, so the new object gets one of its own."""
+    if not chkfile:
+        return
+    # PySCF would warn of a user's functions, which it cannot store.
+    mol = mf.mol.copy(deep=False)
+    mol.__dict__ = {key: value for key, value in vars(mol).items() if not callable(value)}
+    try:
+        if chkfile is True:
+            mf._chkfile = lib.NamedTemporaryFile(dir=lib.param.TMPDIR)
+        mf.chkfile = mf._chkfile.name if chkfile is True else chkfile
+        scf.chkfile.dump_scf(mol, mf.chkfile, mf.e_tot, mf.mo_energy, mf.mo_coeff, mf.mo_occ)
+    except (OSError, TypeError) as error:  # the second from a Mole that JSON cannot hold
+        number = getattr(error, "errno", None)
+        cause = os.strerror(number) if number else " ".join(str(error).split())
+        warn(
+            f"The state could not be written to the chkfile '{mf.chkfile or lib.param.TMPDIR}' "
+            f"({cause}). The object is whole; store it with dump_chk once that is mended."
+        )
 
 
 def _restore(mf: Any, held: dict[str, Any]) -> None:
@@ -141,10 +196,17 @@ def _restore(mf: Any, held: dict[str, Any]) -> None:
         mf._eri = held["_eri"].copy()
     if "_cderi" in held:
         mf.with_df._cderi = held["_cderi"].copy()
-    if "get_hcore" in held and not np.allclose(core_hamiltonian(mf), held["get_hcore"], 0, 1e-12):
+    if "get_hcore" in held and not _gives(lambda: core_hamiltonian(mf), held["get_hcore"]):
         mf.get_hcore = lambda *_: held["get_hcore"].copy()
-    if "energy_nuc" in held and mf.energy_nuc() != held["energy_nuc"]:
+    if "energy_nuc" in held and not _gives(mf.energy_nuc, held["energy_nuc"]):
         mf.energy_nuc = lambda *_: held["energy_nuc"]
+
+
+def _gives(method: Callable[[], Any], value: Any) -> bool:
+    try:
+        return np.allclose(method(), value, 0, 1e-12)
+    except TypeError:  # from super() in a user's class whose symmetry-adapted base was replaced
+        return False
 
 
 def occupied_blocks(solution: Solution) -> list[Matrix]:

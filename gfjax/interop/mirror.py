@@ -16,6 +16,7 @@ from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.method import functional_of
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.geometry.molecule import ATOMIC_NUMBERS, Molecule, electrons_by_spin, pyscf_element
+from gfjax.interop.differences import check_smearing_name, warn_of_differences
 from gfjax.interop.open_shell import as_unrestricted
 
 # Classes from these modules change nothing in the energy that gfjax does not mirror.
@@ -64,9 +65,9 @@ _MODEL_METHODS = (
 def from_pyscf(mf: Any) -> Any:
     """Mirror a PySCF mean-field object: its method, basis, potentials, grid and fitting basis.
 
-    A setting that would change the energy and cannot be mirrored is refused by name. `mf` is left
-    as it was. The flow starts where PySCF would: from the object's orbitals if it has any, and else
-    from its `init_guess`.
+    A setting that would change the energy and cannot be mirrored is refused by name. Where PySCF's
+    own run is known to give another energy, a warning says why. `mf` is left as it was. The flow
+    starts where PySCF would: from the object's orbitals if it has any, else from its `init_guess`.
 
     Args:
         mf: An RHF, ROHF, UHF, RKS, ROKS or UKS object, which need not have been run.
@@ -90,8 +91,25 @@ def from_pyscf(mf: Any) -> Any:
         raise InputError(
             f"gfjax cannot mirror {feature}; remove it, or use plain RHF, UHF, RKS or UKS."
         )
-    if wrapper is not mf:
-        mf = _inside_newton(wrapper)
+    is_newton = wrapper is not mf
+    mf = _private_copy(_inside_newton(wrapper) if is_newton else mf)
+    problem = _filled(mf)
+    warn_of_differences(mf, problem, is_newton)
+    return problem
+
+
+def _private_copy(mf: Any) -> Any:
+    """PySCF fills caches, builds grids and moves origins in the objects that it is given."""
+    own = mf.copy().set(mol=mf.mol.copy(), scf_summary=dict(mf.scf_summary))
+    if not own.mol.symmetry:
+        own.mol.symm_orb = None  # left from before the symmetry was switched off
+    for name in ("grids", "nlcgrids") if "grids" in vars(mf) else ():
+        setattr(own, name, getattr(mf, name).copy())
+    return own
+
+
+def _filled(mf: Any) -> Any:
+    """The problem with the object's kind of occupations."""
     if isinstance(mf, scf.rohf.ROHF):
         if "sigma" in vars(mf) and mf.sigma:
             raise InputError("gfjax cannot mirror smearing with ROHF or ROKS; use UHF or UKS.")
@@ -103,6 +121,7 @@ def from_pyscf(mf: Any) -> Any:
         return _mirrored(plain)
     if mf.mu0 is not None:
         raise InputError("gfjax cannot mirror smearing at a fixed chemical potential; drop mu0.")
+    check_smearing_name(mf)
     if not mf.fix_spin:
         plain._nelec = None  # PySCF then counts the Mole's electrons
     return smeared(_mirrored(plain), mf.sigma, mf.smearing_method, fix_spin=mf.fix_spin)
