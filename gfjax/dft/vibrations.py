@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import ase.data
 import numpy as np
-import scipy.linalg
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import constants
@@ -22,7 +21,8 @@ _BOHR, _HARTREE = (constants.value(name) for name in ("Bohr radius", "Hartree en
 _WAVENUMBER = np.sqrt(_HARTREE / _AMU) / _BOHR / (200 * np.pi * constants.c)  # cm⁻¹
 _INTENSITY = constants.N_A * constants.e**2 / (12e3 * constants.epsilon_0 * constants.c**2 * _AMU)
 _RELAXED = 2e-3  # Ha/bohr, or 0.1 eV/Å
-_LINEAR = 1e-3  # a rotation so much smaller than the largest rigid motion is about a line's axis
+_ON_AXIS = 0.02  # bohr; a bend of about a degree, which differences cannot tell from none
+_NEAR_AXIS = 0.1  # of the molecule's length; any atom further out makes it bent
 
 
 class Vibrations(NamedTuple):
@@ -58,6 +58,7 @@ def vibrations(
     Returns:
         `frequencies` (cm⁻¹, negative if imaginary), `intensities` (km/mol) and `modes`, and in
         atomic units the `hessian` and the `dipole_derivatives`. Ghost atoms stay where they are.
+        A molecule that would relax onto a line has 3N - 5 modes, even if it is slightly bent.
         If a solve does not converge, it warns and all are NaN.
 
     Example:
@@ -75,13 +76,14 @@ def vibrations(
     molecule = problem.molecule  # type: ignore[attr-defined]
     real = ~np.array(molecule.ghosts)
     weights = np.sqrt(np.repeat(_checked_masses(masses, molecule.symbols)[real], 3))
-    hessian, dipoles = _differences(problem, real, step, flow, tol)
+    forces, hessian, dipoles = _differences(problem, real, step, flow, tol)
 
     size, moving = 3 * len(real), np.repeat(real, 3)
     weighted = hessian[np.ix_(moving, moving)] / np.outer(weights, weights)
-    basis = (
-        _internal_motions(molecule.positions[real], weights) if project else np.eye(len(weights))
-    )
+    basis = np.eye(len(weights))
+    if project:
+        slope = -forces[moving] / weights
+        basis = _internal_motions(molecule.positions[real], weights, slope, weighted)
     values, vectors = np.full(basis.shape[1], np.nan), np.nan * basis.T @ basis
     if np.isfinite(weighted).all():
         values, vectors = np.linalg.eigh(basis.T @ weighted @ basis)
@@ -108,23 +110,25 @@ def _checked_masses(masses: Any, symbols: tuple[str, ...]) -> Float[np.ndarray, 
 
 def _differences(
     problem: Any, real: np.ndarray, step: float, flow: Flow | None, tol: float
-) -> tuple[Float[np.ndarray, "size size"], Float[np.ndarray, "size 3"]]:
-    """The Hessian and the dipole's derivatives. Those of atoms that are not `real` are zero."""
+) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, "size size"], Float[np.ndarray, "size 3"]]:
+    """The forces, the Hessian and the dipole's derivatives. Atoms that are not `real` stay put."""
     positions, moving = np.asarray(problem.positions), np.repeat(real, 3)
     if len(positions) != len(real):
         raise InputError("The basis has centres that are not atoms; make them ghost atoms.")
-    failed = np.full((len(moving),) * 2, np.nan), np.full((len(moving), 3), np.nan)
+    size = len(moving)
+    failed = np.full(size, np.nan), np.full((size, size), np.nan), np.full((size, 3), np.nan)
     problem = problem.with_positions(positions)  # in the shapes of all the geometries that follow
     centre = solve(problem, flow, tol)
     if not centre.converged:
         return failed
-    if (largest := np.abs(np.asarray(problem.forces(centre.orbitals))[real]).max()) > _RELAXED:
+    forces = np.ravel(problem.forces(centre.orbitals))
+    if (largest := np.abs(forces[moving]).max()) > _RELAXED:
         message = (
             f"The geometry is not relaxed (a force of {largest:.1e} Ha/bohr), so its frequencies "
             "mean little; relax it first."
         )
         warn(message)
-    hessian, dipoles = map(np.zeros_like, failed)
+    hessian, dipoles = map(np.zeros_like, failed[1:])
     for index in np.flatnonzero(moving):
         for shift in (step, -step):
             shifted = positions.copy()
@@ -135,14 +139,48 @@ def _differences(
                 return failed
             hessian[index] -= moving * np.ravel(moved.forces(solution.orbitals)) / (2 * shift)
             dipoles[index] += np.asarray(moved.dipole(solution.orbitals)) / (2 * shift)
-    return (hessian + hessian.T) / 2, dipoles
+    return forces, (hessian + hessian.T) / 2, dipoles
 
 
 def _internal_motions(
-    positions: Float[np.ndarray, "atoms 3"], weights: Float[np.ndarray, " size"]
+    positions: Float[np.ndarray, "atoms 3"],
+    weights: Float[np.ndarray, " size"],
+    slope: Float[np.ndarray, " size"],
+    hessian: Float[np.ndarray, "size size"],
 ) -> Float[np.ndarray, "size modes"]:
-    """An orthonormal basis of the mass-weighted motions that are not rigid."""
-    arms = positions - np.average(positions, axis=0, weights=weights[::3] ** 2)
-    rotations = [np.cross(axis, arms).ravel() for axis in np.eye(3)]
+    """An orthonormal basis of the motions that are not rigid. All is mass-weighted but positions.
+
+    Turning a slightly bent line about its axis is not a rotation but its second bend.
+    """
+    if len(positions) == 1:
+        return np.zeros((3, 0))
+    masses = weights[::3] ** 2
+    arms = positions - np.average(positions, axis=0, weights=masses)
+    *across, axis = np.linalg.eigh(arms.T * masses @ arms)[1].T
+    rotations = [np.cross(direction, arms).ravel() for direction in across]
     rigid = np.vstack([np.tile(np.eye(3), len(arms)), rotations]) * weights
-    return scipy.linalg.null_space(rigid, rcond=_LINEAR)
+    if_linear = _complement(rigid)
+    offsets = arms - np.outer(arms @ axis, axis)
+    furthest = np.linalg.norm(offsets, axis=1).max()
+    if furthest < _ON_AXIS:
+        return if_linear
+    bend, turn = offsets.ravel() * weights, np.cross(axis, arms).ravel() * weights
+    if_bent = _complement(np.vstack([rigid, turn]))
+    if furthest > _NEAR_AXIS * np.ptp(arms @ axis) or not np.isfinite(hessian).all():
+        return if_bent
+    # Two measures, each 1 if the stationary point is on the line and 0 if it is here: how much
+    # of the bend a Newton step undoes, and the turn's curvature over that of the bend.
+    response = if_bent @ np.linalg.lstsq(if_bent.T @ hessian @ if_bent, bend @ if_bent)[0]
+    undone = slope @ response / (bend @ bend)
+    stiffness = (turn @ hessian @ turn) * (bend @ response) / (bend @ bend) ** 2
+    is_linear = undone + stiffness > 1
+    if max(abs(undone - is_linear), abs(stiffness - is_linear)) > 1 / 3:
+        warn(
+            "The molecule is too far from relaxed to tell whether it is linear, and is taken as "
+            f"{'linear' if is_linear else 'bent'}; relax it further, or put its atoms on a line."
+        )
+    return if_linear if is_linear else if_bent
+
+
+def _complement(motions: Float[np.ndarray, "motions size"]) -> Float[np.ndarray, "size rest"]:
+    return np.linalg.qr(motions.T, mode="complete")[0][:, len(motions) :]
