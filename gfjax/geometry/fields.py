@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from gfjax._support.errors import InputError
 from gfjax.geometry.frame import DUMMY, Site
 from gfjax.geometry.molecule import ATOMIC_NUMBERS
@@ -126,9 +128,18 @@ def element(label: str) -> tuple[str, bool] | None:
 
 def known_element(label: str, line: Line) -> tuple[str, bool]:
     found = element(label)
+    if found is None and re.fullmatch(r"q\d*|.+>", label, re.I):  # ORCA's, bare or with an ECP
+        raise point_charge_error(line)
     if found is None:
         raise line.error(f"Unknown element {label[:30]!r}; use a symbol such as 'O' or 'O1'.")
     return found
+
+
+def point_charge_error(line: Line) -> InputError:
+    return line.error(
+        f"{line.quoted} sets a point charge, which is not read; remove that, and give it with "
+        "--point-charges (point_charges=)."
+    )
 
 
 def site(label: str, coordinates: Sequence[str], line: Line) -> Site:
@@ -140,6 +151,19 @@ def site(label: str, coordinates: Sequence[str], line: Line) -> Site:
     if "," in written and "." in written:
         raise line.error(f"{line.quoted} mixes decimal points and commas; use points only.")
     return Site(symbol, ghost, position)
+
+
+def cell_of(fields: Sequence[str], line: Line) -> np.ndarray | None:
+    """The lattice vectors for three lengths and three angles."""
+    from ase.geometry import cellpar_to_cell
+
+    parameters = [number(field, line) for field in (*fields, *[""] * 6)[:6]]
+    if max(parameters[:3]) <= 1:  # a unit cube stands for "no cell"
+        return None
+    try:
+        return cellpar_to_cell(parameters)
+    except (AssertionError, ArithmeticError):
+        raise line.error("These lengths and angles make no cell; correct them.") from None
 
 
 def check_last_number(numbers: Sequence[str], line: Line) -> None:

@@ -6,9 +6,13 @@ import re
 from gfjax._support.errors import InputError
 from gfjax.geometry.fields import Line, element, is_integer, is_number, numbered_lines, split_fields
 from gfjax.geometry.frame import Frame
+from gfjax.geometry.remarks import note_point_charges
 from gfjax.geometry.zmatrix import molecule_specification
 
 _UNITS = re.compile(r"\bunits?\s*=?\s*(\([^)]*\)|\w+)", re.I)
+_CHARGE_IN_ROUTE = re.compile(
+    r"^[ \t]*#(?:.*\n(?=[ \t]*\S)){0,9}?[^!\n]*\b(?:charge?|massage)\b", re.I | re.M
+)
 _ONIOM_LAYER = re.compile(r"(\.\d*(?:\s+[-+]?\d*\.\d*){2})\s+[HML](\s.*)?$")
 
 
@@ -19,6 +23,8 @@ def read_gaussian_input(text: str) -> list[Frame]:
     frames = [f for is_separator, job in jobs if not is_separator for f in _job(list(job))]
     if not frames:
         raise InputError("No atoms follow a charge and multiplicity line such as '0 1'; add them.")
+    for frame in frames:
+        note_point_charges(frame, text, _CHARGE_IN_ROUTE)
     return frames
 
 

@@ -142,7 +142,8 @@ def _molecule(
     sites = [site for site in frame.sites if site.symbol != DUMMY]
     if dummies := len(frame.sites) - len(sites):
         frame.doubts.append(
-            f"Left out {dummies} dummy atoms (X or Bq); write a ghost atom as 'ghost-H'."
+            f"Left out {dummies} dummy atoms (X or Bq); write a ghost atom as 'ghost-H', and give "
+            "a point charge with --point-charges (point_charges=)."
         )
     charge, charge_source = _charge(frame, charge)
     spin, spin_source = _spin(frame, charge, spin, source.is_builtin)

@@ -2,9 +2,7 @@
 
 import re
 
-import numpy as np
-
-from gfjax.geometry.fields import Line, element, number, numbered_lines, site
+from gfjax.geometry.fields import Line, cell_of, element, numbered_lines, site
 from gfjax.geometry.frame import Frame
 from gfjax.geometry.names import assign_elements, check_elements
 from gfjax.geometry.remarks import note_remarks
@@ -22,7 +20,7 @@ def read_pdb(text: str) -> list[Frame]:
     for line in numbered_lines(text):
         record = line.text.lstrip().upper()
         if record.startswith("CRYST1"):
-            cell = _cell(line)
+            cell = cell_of(line.text.split()[1:], line)
         elif re.match(r"ATOM[\s\d]|ATOM$|HETATM", record):
             names[-1].append(_add_atom(frames[-1], line))
             frames[-1].cell = cell
@@ -43,19 +41,6 @@ def read_pdb(text: str) -> list[Frame]:
         if not frame.may_lack_hydrogens:
             frame.doubts.append("There are no hydrogens, as in many PDB files; add any missing.")
     return [frame for frame in frames if frame.sites]
-
-
-def _cell(line: Line) -> np.ndarray | None:
-    from ase.geometry import cellpar_to_cell
-
-    fields = (*line.text.split(), *[""] * 6)[1:7]
-    parameters = [number(field, line) for field in fields]
-    if max(parameters[:3]) <= 1:  # a unit cube stands for "no cell"
-        return None
-    try:
-        return cellpar_to_cell(parameters)
-    except (AssertionError, ArithmeticError):
-        raise line.error("These lengths and angles make no cell; correct them.") from None
 
 
 def _add_atom(frame: Frame, line: Line) -> str:

@@ -6,15 +6,17 @@ import re
 import numpy as np
 
 from gfjax._support.errors import InputError
-from gfjax.geometry.fields import numbered_lines, unit_named
+from gfjax.geometry.fields import Line, element, numbered_lines, split_fields, unit_named
 from gfjax.geometry.frame import Frame, Site
-from gfjax.geometry.library import optional, reading
-from gfjax.geometry.remarks import note_remarks
+from gfjax.geometry.library import reading
+from gfjax.geometry.molecule import ATOMIC_NUMBERS
+from gfjax.geometry.remarks import note_point_charges, note_remarks
 from gfjax.geometry.zmatrix import molecule_specification
 
 _FLAGS = re.I | re.M
 _STATE = r"(?P<charge>[+-]?\d{1,4})[ \t,]+(?P<multiplicity>\d{1,4})[ \t]*\n"
-_MAX_FRAGMENTS = 8  # QCElemental tries every combination of their charges and spins
+_BQ_BLOCK = re.compile(r"(?:^|;)[ \t]*bq\b", _FLAGS)
+_PSI4_SETTING = r"no_?(com|reorient)\b|symmetry\b"
 
 
 def _blocks(text: str, start: str, end: str, kind: str, form: str) -> list[tuple[re.Match, Frame]]:
@@ -32,8 +34,13 @@ def _blocks(text: str, start: str, end: str, kind: str, form: str) -> list[tuple
         found.append((head, frame))
         position = tail.end()
     if head or not found:
-        raise InputError(f"This {kind} input is read only with {form}; give the geometry as XYZ.")
+        raise InputError(f"This {kind} input has no geometry that is read; give {form}, or XYZ.")
     return found
+
+
+def _blanked(match: re.Match) -> str:
+    """Nothing in place of the match, but later lines keep their numbers."""
+    return "\n" * match[0].count("\n")
 
 
 def _in_unit(blocks: list[tuple[re.Match, Frame]], bohr: str, text: str) -> list[Frame]:
@@ -51,7 +58,7 @@ def read_orca(text: str) -> list[Frame]:
 
 def read_qchem(text: str) -> list[Frame]:
     text = re.sub(r"!.*", "", text)
-    text = re.sub(r"(?i)\$molecule\s+read\s+\$end", lambda m: "\n" * m[0].count("\n"), text)
+    text = re.sub(r"(?i)\$molecule\s+read\s+\$end", _blanked, text)
     text = re.sub(r"(?m)^[ \t]*--.*\n[ \t]*[+-]?\d+[ \t]+\d+[ \t]*$", "\n", text)  # fragments
     form = "a charge, a multiplicity and atoms between $molecule and $end"
     blocks = _blocks(text, rf"\$molecule\s+{_STATE}", r"\$end", "Q-Chem", form)
@@ -60,10 +67,18 @@ def read_qchem(text: str) -> list[Frame]:
 
 def read_nwchem(text: str) -> list[Frame]:
     text = re.sub(r"(?im)#.*|^[ \t]*symmetry[ \t]+(group[ \t]+)?c1\b.*", "", text)
-    if found := re.search(r"^[ \t]*(symmetry|system|zmatrix|zmt|zcoord|load)\b", text, _FLAGS):
+    # A Z-matrix is a block within the geometry. Masses change nothing here.
+    text = re.sub(r"(?ims)^[ \t]*(?:zmat\w*|zmt)\b(.*?)(?:^[ \t]*z?end\b|\Z)", r"\1", text)
+    text = re.sub(r"(?i)\bmass[ \t]+[\d.]+", "", text)
+    # Within these blocks "bq" is an atom's tag. Elsewhere it opens a block of point charges.
+    tagged = r"(?ims)^[ \t]*(geometry|basis|ecp)\b.*?(\bend\b|\Z)"
+    note_point_charges(charges := Frame([]), re.sub(tagged, _blanked, text), _BQ_BLOCK)
+    text = re.sub(r"(?im)^[ \t]*bq\b.*\n[ \t]*load\b.*", _blanked, text)
+    if found := re.search(r"^[ \t]*(symmetry|system|zcoord|load)\b", text, _FLAGS):
         raise InputError(f"NWChem's {found[1]!r} directive is not read; give all the atoms as XYZ.")
     blocks = _blocks(text, r"geometry\b.*\n", r"end\b", "NWChem", "atoms between geometry and end")
     for head, frame in blocks:
+        frame.doubts += charges.doubts
         word = re.search(r"\b(?:units?[ \t]+|(?=(?:au|bohr|nm|pm)\s))(\S+)", head[0].lower())
         spelling = word[1] if word else frame.unit or "angstrom"
         frame.unit = {"an": "angstrom", "atomic": "bohr"}.get(spelling, unit_named(spelling))
@@ -78,30 +93,50 @@ def read_nwchem(text: str) -> list[Frame]:
 
 
 def read_psi4(text: str) -> list[Frame]:
-    qcelemental = optional("qcelemental", "a Psi4 input")
     text = re.sub(r"#.*", "", text)
-    frames = []
-    for block in re.findall(r"^[ \t]*molecule[ \t\w]*\{([^{}]*)\}", text, _FLAGS):
-        # "pubchem:" would send QCElemental to the network.
-        if re.search(r"pubchem|efp", block, re.I) or block.count("--") >= _MAX_FRAGMENTS:
-            raise InputError(
-                f"This Psi4 input has a PubChem name, EFP or over {_MAX_FRAGMENTS} fragments; "
-                "give the geometry as XYZ."
-            )
-        with reading("QCElemental", "a Cartesian Psi4 input"):
-            read, given = qcelemental.molparse.from_string(block, "psi4", return_processed=True)
-            found = read["qm"]
-            sites = map(Site, found["elem"].tolist(), ~found["real"], found["geom"].reshape(-1, 3))
-        frame = Frame(list(sites), unit=found["units"].lower())
-        if "molecular_charge" in given or set(given["fragment_charges"]) != {None}:
-            state = {"charge": found["molecular_charge"], "mult": found["molecular_multiplicity"]}
-            frame.state(state, "the molecule block")
-        if change := re.search(r"set_(molecular_charge|multiplicity)|set_units", text):
-            frame.doubts.append(f"The call of {change[0]} in this Psi4 input is not followed.")
-        frames.append(frame)
+    frames, number, position = [], 1, 0
+    for block in re.finditer(r"^[ \t]*molecule[ \t\w]*\{([^{}]*)\}", text, _FLAGS):
+        if re.search(r"pubchem|efp", block[1], re.I):
+            raise InputError("This Psi4 input has a PubChem name or EFP; give the geometry as XYZ.")
+        number, position = number + text.count("\n", position, block.start()), block.start()
+        rows = re.sub(rf"(?im)^[ \t]*({_PSI4_SETTING}).*|(?<=\w)@[\d.]+", "", block[1])  # @: mass
+        try:
+            frames.append(_psi4_molecule([Line(*x) for x in enumerate(rows.split("\n"), number)]))
+        except InputError as error:
+            raise InputError(f"In this Psi4 input: {error}") from None
     if not frames:
-        raise InputError("This Psi4 input has no whole 'molecule {...}' block; use XYZ.")
+        raise InputError("This Psi4 input has no geometry; add a whole 'molecule {...}' block.")
+    assigned = set(re.findall(r"(?m)^[ \t]*\w+\.(\w+)[ \t]*=(?!=)", text))  # as in "water.r = 1"
+    changes = re.findall(r"set_(?:molecular_charge|multiplicity|units)", text)
+    changes += sorted(assigned.intersection(re.findall(r"(?m)^[ \t]*(\w+)[ \t]*=", text)))
+    for frame in frames if changes else ():
+        frame.doubts.append(f"The later use of {changes[0]!r} in this Psi4 input is not followed.")
     return frames
+
+
+def _psi4_molecule(lines: list[Line]) -> Frame:
+    """Unless the whole has a state, the fragments' charges and unpaired electrons add up."""
+    rows, states = [], {}
+    nuclei: list[list[int]] = [[]]  # by fragment
+    for line in lines:
+        label, *rest = split_fields(line.text.replace(",", " ")) or [""]
+        if state := re.fullmatch(r"([+-]?\d{1,4})(?:\.0*)? ([1-9]\d?)", " ".join([label, *rest])):
+            if len(nuclei) in states:
+                raise line.error("This is a second charge and multiplicity; remove one.")
+            states[len(nuclei)] = int(state[1]), int(state[2]) - 1
+            continue
+        rows.append(line)
+        if label == "--":
+            nuclei.append([])
+        elif "=" not in line.text and (atom := element(label)):
+            nuclei[-1].append(0 if atom[1] else ATOMIC_NUMBERS.get(atom[0], 0))
+    frame = molecule_specification(rows)
+    frame.unit = frame.unit or "angstrom"
+    if states:
+        parts = [states.get(i, (0, sum(z) % 2)) for i, z in enumerate(nuclei, 1)]
+        charge, spin = states[1] if 1 in states and not nuclei[0] else np.sum(parts, axis=0)
+        frame.state({"charge": charge, "unpaired": spin}, "the molecule block")
+    return frame
 
 
 def read_qcschema(text: str) -> list[Frame]:

@@ -1,4 +1,4 @@
-"""Charge and spin outside a format's own fields: in free text, and in files beside the geometry."""
+"""Charges and spin outside a format's own fields: in other text, and in files beside it."""
 
 import os
 import re
@@ -23,6 +23,16 @@ _WORDS = {
     "spin": r"\b(?:(?:doub|trip)let|(?:quar|quin|sex|sep|oc)tet|(?:bi|di)?radical|high[ -]spin)\b"
     rf"|\b(?:2?s|m_?s|sz) ?[=:] ?{_NONZERO}|\bm ?[=:] ?[2-9]\b|\b[1-9]\d? unpaired",
 }
+# How a line that brings in point charges starts. Outputs may quote it after "| 12>".
+_POINT_CHARGES = re.compile(
+    r"^[ \t]*+(?:\|[ \d]+>[ \t]*+)?(?:"
+    r"(?:%(?:method)?[ \t]*+)?pointcharges\b|%qmmm\b|q[ \t]+[-+]?\d*\.\d+[ \t]+[-+.\d]"  # ORCA
+    r"|\$(?:external_charges|point_charges|embed)"  # Q-Chem, Turbomole and xtb
+    r"|(?:bq|x)-\S*\d\.|[\w-]+\([^()\n]*\bznuc|self energy of the charges"  # Gaussian
+    r"|multipole[ \t]+[-+.\d]|pseudocore\b|bq structure information"  # FHI-aims and NWChem
+    r"|[^#!\n]*?(?:\baddcharge|\bappendcharges|external_?potential))",  # Psi4
+    re.I | re.M,
+)
 _SIDE_FILES = {"charge": ".CHRG", "spin": ".UHF"}  # of xtb, CREST and the GMTKN55 sets
 
 
@@ -33,6 +43,16 @@ def note_remarks(frame: Frame, text: str, is_title: bool = False) -> None:
         if match := re.search(pattern, text[:_MAX_LENGTH], re.I):
             word = re.split(r"\W", text[max(match.start() - 20, 0) : match.start()])[-1]
             frame.unread.setdefault(what, repr(" ".join((word + match[0]).split())))
+
+
+def note_point_charges(frame: Frame, text: str, mark: re.Pattern[str] = _POINT_CHARGES) -> None:
+    """Record a warning if the text sets point charges apart from its atoms."""
+    if found := mark.search(text):
+        number = text.count("\n", 0, found.end()) + 1
+        frame.doubts.append(
+            f"Line {number}: The point charges that this line brings in are dropped; give them "
+            "with --point-charges (point_charges=)."
+        )
 
 
 def read_side_files(frames: list[Frame], path: str, stem: str) -> None:

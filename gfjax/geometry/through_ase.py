@@ -1,5 +1,6 @@
 """Every other format, through ASE, with what its readers overlook put right."""
 
+import inspect
 import json
 import re
 from collections.abc import Callable
@@ -19,13 +20,29 @@ from gfjax.geometry.xyz_comment import read_state
 
 # extxyz is guessed from a leading number; ours is the stricter reader.
 _NOT_FOR_ASE = {"mysql", "postgresql", "bundletrajectory", "extxyz"}
+# ASE picks these by a suffix such as .dat, or by a word, that other programs use too. Each is
+# tried only on a file with a line that its reader needs.
+_NEEDED = {
+    "aims": rb"^[ \t]*atom(_frac)?\s",
+    "castep-geom": rb"<-- R",
+    "castep-md": rb"<-- R",
+    "cp2k-restart": rb"&SUBSYS",
+    "dftb": rb"Geometry\s*=",
+    "dmol-arc": rb"BIOSYM",
+    "espresso-out": rb"Program PWSCF",
+    "gamess-us-out": rb"GAMESS VERSION|ATOM +ATOMIC +COORD|COORDINATES OF ALL ATOMS",
+    "gamess-us-punch": rb"\$DATA",
+    "gaussian-out": rb"(Input|Standard|Z-Matrix) orientation:",
+    "json": rb'"(ids|numbers)"',
+    "runnerdata": rb"^[ \t]*begin",
+    "xsf": rb"^[ \t]*(ATOMS|PRIMCOORD)[ \t\d]*$",
+}
 _MAY_STATE_A_CHARGE = re.compile(r"gaussian|orca|nwchem-out|gamess|acemol|aims-out|espresso-out")
 _HAS_ONLY_NAMES = re.compile(r"gromos|dlp|lammps")
 
 
 def read_through_ase(content: bytes, filename: str, kind: str | None = None) -> list[Frame] | None:
-    """The frames, or None if ASE knows no such format."""
-    import ase.io
+    """The frames, or None if the file is in no format that ASE knows."""
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
     with private_copy(content, filename) as copy:
@@ -35,12 +52,28 @@ def read_through_ase(content: bytes, filename: str, kind: str | None = None) -> 
             return None
         if kind in _NOT_FOR_ASE or kind not in ioformats or not ioformats[kind].can_read:
             return None
+        if not re.search(_NEEDED.get(kind, b""), content, re.M):
+            return None
         with reading("ASE", kind):
-            images = list(ase.io.iread(copy, ":", format=kind))
+            images = _images(copy, kind)
             frames = [_frame(atoms, kind) for atoms in images]
             if kind in _CORRECTIONS:
                 _CORRECTIONS[kind](frames[0], images[0], content.decode())
     return frames
+
+
+def _images(path: str, kind: str) -> list[Atoms]:
+    import ase.io
+
+    if kind not in ("aims", "aims-output"):
+        return list(ase.io.iread(path, ":", format=kind))
+    from ase.io import aims
+
+    # Unwrapped, these do not tell our user that ASE means to move them to a plugin.
+    with open(path, encoding="utf-8") as file:
+        if kind == "aims":
+            return [inspect.unwrap(aims.read_aims)(file)]
+        return list(inspect.unwrap(aims.read_aims_output)(file, slice(None)))
 
 
 def _frame(atoms: Atoms, kind: str) -> Frame:

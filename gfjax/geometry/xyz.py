@@ -9,6 +9,7 @@ import numpy as np
 from gfjax.geometry import xyz_comment
 from gfjax.geometry.fields import (
     Line,
+    cell_of,
     check_last_number,
     element,
     is_integer,
@@ -143,7 +144,11 @@ def _counted_frame(rows: _Rows, count: int, preamble: list[Line]) -> Frame:
     with header.line.blamed():
         check_atom_count(count)
     doubts: list[str] = []
-    comments = _take_comment(rows, count, doubts)
+    box, first = rows.peek(), rows.peek(1)
+    if box and first and first.is_tinker and [*map(is_number, box.fields)] == [True] * 6:
+        cell, comments = cell_of(box.fields, rows.pop().line), []
+    else:
+        cell, comments = None, _take_comment(rows, count, doubts)
     if len(header.fields) > 1:  # Tinker puts the title after the count, with no comment line
         comments.append(Line(header.line.number, " ".join(header.fields[1:])))
         doubts.clear()
@@ -159,7 +164,8 @@ def _counted_frame(rows: _Rows, count: int, preamble: list[Line]) -> Frame:
             f"The count is {count} but only {len(atoms)} atoms follow; "
             "restore the truncated frame or correct the count."
         )
-    frame.doubts += doubts
+    frame.cell = frame.cell if cell is None else cell
+    frame.doubts += [] if atoms[0].is_tinker else doubts
     _read_footer(rows, frame, header, is_qm9=any(c.text.startswith("gdb") for c in comments))
     return frame
 

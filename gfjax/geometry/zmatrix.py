@@ -14,6 +14,7 @@ from gfjax.geometry.fields import (
     known_element,
     number,
     numbered_lines,
+    point_charge_error,
     split_fields,
     unit_named,
 )
@@ -70,6 +71,8 @@ def molecule_specification(lines: list[Line]) -> Frame:
     check_atom_count(len(rows))
     labels: dict[str, list[int]] = {}
     for line, (label, *fields) in rows:
+        if _has_charge(label, fields, len(frame.sites)):
+            raise point_charge_error(line)
         symbol, ghost = known_element(label, line)
         position = _position(fields, frame.sites, labels, variables, line)
         labels.setdefault(label.lower(), []).append(len(frame.sites))
@@ -78,6 +81,14 @@ def molecule_specification(lines: list[Line]) -> Frame:
     frame.sites = [site for site in frame.sites if site.symbol != DUMMY]
     frame.cell = np.array(vectors) if vectors else None
     return frame
+
+
+def _has_charge(label: str, fields: list[str], placed: int) -> bool:
+    """NWChem's "charge 0.5" after a position, or a fourth number after the x, y and z of a Bq."""
+    if len(fields) == 4 and all(map(is_number, fields)) and re.match(r"bq|x(?!e)", label, re.I):
+        is_frozen = fields[0] in ("0", "-1") and not any(map(is_integer, fields[1:]))
+        return not is_frozen and not (placed == 2 and fields[0] in ("1", "2"))
+    return "charge" in map(str.lower, fields)
 
 
 def _is_assignment(line: Line) -> bool:

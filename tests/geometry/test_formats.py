@@ -208,7 +208,7 @@ REFUSED = [
     ("in", "$molecule\nread\n$end\n", "Q-Chem"),
     ("out", f" Welcome to Q-Chem\n$molecule\n0 2\n{ROWS}$end\n", "Q-Chem output"),
     ("in", "molecule {\npubchem:water\n}\n", "Psi4"),
-    ("in", "molecule {\nO\nH 1 0.96\n}\n", "Psi4"),
+    ("in", "molecule {\nO\nH 1 r\n}\n", "Psi4 input: Line 3: The variable 'r'"),
     ("nw", f"geometry\n{ROWS}symmetry c2v\nend\n", "NWChem's 'symmetry'"),
     ("nw", f"geometry units nm\n{ROWS}end\n", "NWChem's unit"),
     ("com", f"geometry={{\n{ROWS}}}\n", "Molpro"),
@@ -235,7 +235,7 @@ def test_refusals_name_the_format(load, suffix, text, name):
 
 @pytest.mark.parametrize(
     ("form", "module", "name"),
-    [("mol2", "iodata", "mol2"), ("psi4", "qcelemental", "Psi4"), ("mmcif", "gemmi", "mmCIF")],
+    [("mol2", "iodata", "mol2"), ("mmcif", "gemmi", "mmCIF")],
 )
 def test_without_the_extra(load, monkeypatch, form, module, name):
     suffix, write = writers.FORMS[form]

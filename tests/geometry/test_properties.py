@@ -14,7 +14,7 @@ from gfjax.geometry import load_molecule
 from gfjax.geometry.molecule import BOHR
 from tests.geometry.writers import FORMS, WITH_STATE
 
-pytestmark = pytest.mark.filterwarnings("ignore::gfjax.GfjaxWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gfjax.GfjaxWarning", "ignore:::ase.io.cif")
 EXAMPLES = int(os.environ.get("GFJAX_EXAMPLES", "25"))
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=EXAMPLES)
 
