@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from gfjax._support.errors import InputError, suggestion
 from gfjax._support.held import HeldFile, held
 from gfjax._support.warn import warn
 from gfjax.dft.pseudo.gth import load_pseudopotential, table_for
+from gfjax.dft.pseudo.made_for import is_made_for
 from gfjax.dft.pseudo.potential import Pseudopotential
 from gfjax.dft.pseudo.upf import parse_upf
 from gfjax.dft.xc import Functional
@@ -19,17 +19,6 @@ from gfjax.geometry.molecule import ATOMIC_NUMBERS
 SHIPPED = Path(__file__).parent / "data"
 _GTH_TABLES = ("gth-pade", "gth-pbe", "gth-blyp", "gth-bp")
 _NAMES = ("gth", "tm", *_GTH_TABLES)
-
-# The words by which Quantum ESPRESSO spells a functional. Those of its local part are left out.
-_LOCAL_WORDS = {"LDA", "SLA", "PZ", "PW", "VWN", "PADE", "NOGX", "NOGC"}
-_SPELLINGS = {
-    "pbe": ({"PBE"}, {"PBX", "PBC"}, {"PBX", "PBC", "PBE"}),
-    "pbesol": ({"PSX", "PSC"},),
-    "blyp": ({"LYP", "B88", "BLYP"}, {"B88", "BLYP"}),
-    "bp86": ({"BP"}, {"B88", "P86"}),
-    "pw91": ({"GGX", "GGC"},),
-    "revpbe": ({"REVX", "PBC"},),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +35,10 @@ def choose_potentials(pseudo: Any, symbols: Iterable[str], functional: Functiona
     for element in elements:
         potential, label, made_for = _load(sources.get(element), element, functional)
         by_element[element], labels[element] = potential, label
-        if made_for is not None and not _is_same_functional(made_for, functional):
+        if made_for is not None and not is_made_for(made_for, functional):
             foreign[element] = made_for
     if foreign:
-        listed = ", ".join(f"{element} for {name}" for element, name in foreign.items())
+        listed = ", ".join(f"{element} for {name[:60]}" for element, name in foreign.items())
         warn(
             f"The functional is {functional.pyscf_name or functional.description}, but these "
             f"pseudopotentials were made for another: {listed}. Match xc and pseudo."
@@ -125,18 +114,3 @@ def _load(
         )
     potential = parse_upf(path.read_text(encoding="ascii"), path.name)
     return potential, "tm", potential.functional
-
-
-def _is_same_functional(spelling: str, functional: Functional) -> bool:
-    """All LDAs count as one, since they fit the same data."""
-    from pyscf.dft.libxc import parse_xc
-
-    words = set(re.findall(r"[A-Z0-9]+", spelling.upper())) - _LOCAL_WORDS
-    if not words:
-        return not functional.needs_gradient
-    known = (name for name, spellings in _SPELLINGS.items() if words in spellings)
-    try:
-        theirs, ours = (parse_xc(x) for x in (next(known, "-".join(words)), functional.pyscf_name))
-    except (KeyError, ValueError, NotImplementedError):
-        return False
-    return dict(theirs[1]) == dict(ours[1])

@@ -45,8 +45,8 @@ class Valence:
         cored = [element for element, p in potentials.by_element.items() if p.has_core]
         if cored and functional.needs_tau:
             raise InputError(
-                f"The pseudopotential of {cored[0]} has a core density but not its kinetic energy, "
-                "which a meta-GGA needs; use a GGA, or a potential with no core correction."
+                f"The pseudopotential of {cored[0]} has a core density, and gfjax has no core "
+                "correction for a meta-GGA; use a GGA, or a potential with no core correction."
             )
         neutral = sum(potentials.by_element[symbol].charge for symbol in molecule.symbols)
         up, down = electrons_by_spin(neutral, charge, spin)

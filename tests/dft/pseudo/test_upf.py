@@ -2,7 +2,6 @@
 
 import gzip
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,13 @@ from scipy.special import eval_legendre
 
 import gfjax
 from gfjax._support.compiling import jit
+from gfjax._support.held import HeldFile
+from gfjax._support.warn import collected_warnings
 from gfjax.dft.planewave.build import build_plane_wave_problem
 from gfjax.dft.pseudo.choice import choose_potentials
 from gfjax.dft.pseudo.gth import load_pseudopotential
 from gfjax.dft.pseudo.harmonics import solid_harmonics
+from gfjax.dft.pseudo.made_for import is_made_for
 from gfjax.dft.pseudo.upf import parse_upf
 from gfjax.geometry.molecule import BOHR, Molecule
 from tests.dft.pseudo.files import core_density, upf_text
@@ -159,24 +161,50 @@ def test_files_are_chosen_by_element_and_labelled_by_content(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "made_for, xc, warns",
+    "made_for, xc",
     [
-        ("PZ", "lda,vwn", False),
-        ("PZ", "pbe", True),
-        ("PBE", "lda,pz", True),
-        ("SLA PW PBX PBC", "pbe", False),
-        ("SLA-PW-PBE-PBE", "pbe,pbe", False),
-        ("SLA PW PSX PSC", "pbe", True),
-        ("SLA LYP B88 BLYP", "blyp", False),
-        ("HOME MADE", "pbe", True),
+        *((name, "lda,vwn") for name in ("PZ", "PWLDA", "pw-lda", "SLA+HL", "VWN-RPA", "PADE")),
+        ("SLA WIG NOGX NOGC", "lda,pz"),
+        ("LDA_X LDA_C_PW", "lda,pz"),
+        ("XC-001L-012L-000I-000I-000I-000I", "lda,pz"),
+        *((name, "pbe") for name in ("PBE", "SLA PW PBX PBC", "GGA_X_PBE+GGA_C_PBE")),
+        ("SLA-PW-PBE-PBE", "pbe,pbe"),
+        ("XC-000I-000I-101L-130L-000I-000I", "pbe"),
+        ("XC-001I-004I-010I-008I-000I-000I", "pbesol"),
+        *((name, "pbesol") for name in ("PBESOL", "SLA PW PSX PSC")),
+        *((name, "blyp") for name in ("BLYP", "SLA LYP B88 BLYP")),
+        *((name, "bp86") for name in ("BP", "SLA PZ B88 P86")),
+        *((name, "pw91") for name in ("PW91", "SLA PW GGX GGC")),
+        *((name, "revpbe") for name in ("REVPBE", "SLA PW REVX PBE")),
+        *((name, "rpbe") for name in ("RPBE", "SLA PW HHNX PBC")),
+        *((name, "wc,pbe") for name in ("WC", "SLA PW WCX PBC")),
+        *((name, "olyp") for name in ("OLYP", "NOX LYP OPTX BLYP")),
+        *((name, "tpss") for name in ("TPSS", "SLA PW TPSS TPSS")),
+        *((name, "r2scan") for name in ("R2SCAN", "R2SCAN01", "XC-000I-000I-000I-000I-497L-498L")),
+        ("NOX NOC HCTH HCTH", "hcth120"),
+        ("PW86PBE", "pw86,pbe"),
+        ("M06L", "m06-l"),
+        ("SCAN", "scan"),
     ],
 )
-def test_a_potential_for_another_functional_warns(tmp_path, made_for, xc, warns):
-    (path := tmp_path / "H.upf").write_text(upf_text("H", 2).replace('"PZ"', f'"{made_for}"'))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        choose_potentials(path, ["H"], gfjax.Functional(xc))
-    assert [f"H for {made_for}" in str(warning.message) for warning in caught] == [True] * warns
+def test_a_potential_warns_only_for_another_functional(made_for, xc):
+    """The spellings are those of Quantum ESPRESSO's XClib/qe_dft_list.f90, and of generators."""
+    file = HeldFile("H.upf", upf_text("H", 2).replace('"PZ"', f'"{made_for}"'))
+    others = {"lda,pz", "pbe", "pbesol"} - {"lda,pz" if "lda" in xc else xc.split(",pbe")[0]}
+    with collected_warnings() as caught:
+        choose_potentials(file, ["H"], gfjax.Functional(xc))
+    assert not caught
+    for other in others:
+        with pytest.warns(gfjax.GfjaxWarning, match=re.escape(f"H for {made_for}")):
+            choose_potentials(file, ["H"], gfjax.Functional(other))
+
+
+@pytest.mark.parametrize(
+    "made_for", ["HOME MADE", "PBE0", "HF", "PBC", "XC-000I-000I-099I", "9999", "_", "PW" * 999]
+)
+@pytest.mark.parametrize("xc", ["lda,pz", "pbe"])
+def test_a_hybrid_or_unknown_functional_is_another(made_for, xc):
+    assert not is_made_for(made_for, gfjax.Functional(xc))
 
 
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs Debian's quantum-espresso-data")
