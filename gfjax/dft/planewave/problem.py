@@ -14,6 +14,7 @@ from gfjax.dft.planewave.basis import Basis
 from gfjax.dft.planewave.dipole import dipole_moment
 from gfjax.dft.planewave.ions import Ions
 from gfjax.dft.pseudo import preconditioner
+from gfjax.dft.pseudo.moves import Charges, Lengths
 from gfjax.dft.pseudo.problem import Positions, PseudopotentialProblem, Settings
 from gfjax.dft.xc import Functional
 from gfjax.manifold import Orbitals, Scalar, Square
@@ -88,6 +89,9 @@ class PlaneWaveProblem(PseudopotentialProblem):
             True
         """
         return dipole_moment(self.basis, self.density(u), self.ions.charges, self.positions)
+
+    def _charges_and_cell(self) -> tuple[Charges, Lengths]:
+        return self.ions.charges, self.basis.lengths
 
     def _spin_densities(self, u: Orbitals) -> Float[Array, "spin x y z"]:
         squares = jnp.stack([self.basis.sum_of_squares(block) for block in spin_blocks(u)])

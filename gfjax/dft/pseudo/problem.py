@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 
 from gfjax._support.facts import Facts
 from gfjax._support.parameters import positions_of_shape
-from gfjax._support.trees import full_precision
+from gfjax._support.trees import full_precision, is_traced, stop_gradient
 from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
 from gfjax.dft.pseudo.atom import solve_atom
+from gfjax.dft.pseudo.moves import Charges, Lengths, check_positions, is_impossible
 from gfjax.dft.pseudo.valence import Valence
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
@@ -32,6 +33,7 @@ class Settings:
 
     valence: Valence
     discretisation: dict[str, Any]  # its part of `describe()`
+    start_is_given: bool = False
 
 
 class PseudopotentialProblem(KohnShamProblem):
@@ -44,7 +46,8 @@ class PseudopotentialProblem(KohnShamProblem):
     def with_positions(self, positions: ArrayLike) -> Self:
         """The same atoms moved, in the same basis and with the same initial orbitals.
 
-        It works under `jit`, `vmap` and `grad`. After a large move, build a new problem.
+        It works under `jit`, `vmap` and `grad`. After a large move, build a new problem. Atoms
+        within 0.1 Å of each other or of an image are refused, or give NaN under `jit` and `vmap`.
 
         Args:
             positions: An array of shape (atoms, 3), in bohr.
@@ -59,7 +62,17 @@ class PseudopotentialProblem(KohnShamProblem):
             (2, 3)
         """
         new = positions_of_shape(positions, self.positions.shape)
-        return eqx.tree_at(lambda p: p.positions, self, jnp.asarray(new, self.positions.dtype))
+        moved = jnp.asarray(new, self.positions.dtype)
+        # Under grad, unlike jit and vmap, the values are known.
+        known = jax.tree.map(
+            lambda x: stop_gradient(x) if is_traced(x) else x, (new, *self._charges_and_cell())
+        )
+        if is_traced(known):
+            is_bad = is_impossible(stop_gradient(moved), *known[1:])
+            moved = moved * jnp.where(is_bad, jnp.nan, 1)[..., None, None]
+        else:
+            check_positions(*jax.tree.map(lambda x: np.asarray(x, float), known))
+        return eqx.tree_at(lambda p: p.positions, self, moved)
 
     @eqx.filter_jit
     @full_precision
@@ -170,6 +183,9 @@ class PseudopotentialProblem(KohnShamProblem):
             "basis_functions": int(np.sum(self.basis_mask)),
             "dtype": str(self.positions.dtype),
         }
+
+    @abc.abstractmethod
+    def _charges_and_cell(self) -> tuple[Charges, Lengths]: ...
 
     @abc.abstractmethod
     def _spin_densities(self, u: Orbitals) -> Float[Array, "spin x y z"]: ...

@@ -14,6 +14,7 @@ from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.trees import full_precision, is_traced
 from gfjax.dft.kohn_sham import spin_blocks, spin_densities
+from gfjax.dft.pseudo.moves import Charges, Lengths
 from gfjax.dft.pseudo.preconditioner import orbital_depths
 from gfjax.dft.pseudo.problem import Positions, PseudopotentialProblem, Settings
 from gfjax.dft.realspace.coulomb import Cell, Modes
@@ -53,8 +54,7 @@ class RealSpaceProblem(PseudopotentialProblem):
     @full_precision
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
         grid, ions, cells, blocks = self.grid, self.ions, (self.near, self.far), spin_blocks(u)
-        # A traced move cannot be refused, so one that leaves the grid behind gives NaN.
-        positions = (self.positions - grid.origin) * jnp.where(self._has_strayed(), jnp.nan, 1)
+        positions = self._positions_on_grid() - grid.origin
         densities = self._densities_at_points(blocks)
         charges = grid.to_box(grid.volume_element * sum(densities[1:], densities[0]))
         rho = [cell.coefficients(charges) for cell in cells]
@@ -100,7 +100,8 @@ class RealSpaceProblem(PseudopotentialProblem):
         """The same atoms moved, on the same points and with the same initial orbitals.
 
         It works under `jit`, `vmap` and `grad`. An atom may move a quarter of `radius` from where
-        the problem was built. A longer move is refused, or gives NaN if it is traced.
+        the problem was built. A longer move is refused, as are atoms within 0.1 Å of each other.
+        Under `jit` and `vmap` they give NaN.
 
         Args:
             positions: An array of shape (atoms, 3), in bohr.
@@ -140,7 +141,15 @@ class RealSpaceProblem(PseudopotentialProblem):
             True
         """
         density = jnp.sum(self._densities_at_points(spin_blocks(u)), axis=0)
-        return self.ions.charges @ self.positions - self.grid.volume_element * density @ self.points
+        ions = self.ions.charges @ self._positions_on_grid()
+        return ions - self.grid.volume_element * density @ self.points
+
+    def _charges_and_cell(self) -> tuple[Charges, Lengths]:
+        return self.ions.charges, None
+
+    def _positions_on_grid(self) -> Positions:
+        """A traced move cannot be refused, so one that leaves the grid behind gives NaN."""
+        return self.positions * jnp.where(self._has_strayed(), jnp.nan, 1)
 
     def _has_strayed(self) -> Bool[Array, ""]:
         squares = jnp.sum((self.positions - self.grid.centres) ** 2, axis=-1)
