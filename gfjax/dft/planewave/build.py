@@ -17,6 +17,8 @@ from gfjax.dft.planewave.basis import Basis, default_grid, mode_counts
 from gfjax.dft.planewave.guess import guess_orbitals
 from gfjax.dft.planewave.ions import Ions
 from gfjax.dft.planewave.problem import PlaneWaveProblem
+from gfjax.dft.planewave.sampling import gamma_point_doubt
+from gfjax.dft.pseudo.core import unresolved_core
 from gfjax.dft.pseudo.problem import Settings
 from gfjax.dft.pseudo.valence import Valence, positive_setting
 from gfjax.dft.xc import resolve_functional
@@ -39,6 +41,7 @@ def build_plane_wave_problem(
     require_float64()
     ecut = positive_setting(ecut, "ecut", "Ha, such as 20")
     functional = resolve_functional(xc)
+    has_own_cell = molecule.cell is not None
     molecule, lengths = _place(molecule, positive_setting(vacuum, "vacuum", "bohr, such as 7"))
     valence = Valence.build(molecule, functional, pseudo, unrestricted, "plane waves")
     counts, charge = valence.counts, molecule.charge
@@ -58,6 +61,9 @@ def build_plane_wave_problem(
             f"The cell has charge {charge:+g}, so a uniform neutralising background is added. The "
             "energy then converges only as 1/L with the size of the box."
         )
+    if has_own_cell and (doubt := gamma_point_doubt(molecule)):
+        warn(doubt)
+    _check_cores(valence, lengths, ecut, grid)
 
     ions = Ions.build(basis, valence)
     start = valence.start(functools.partial(guess_orbitals, basis, ions, valence))
@@ -121,6 +127,25 @@ def _checked_grid(fft_shape: Any, lengths: np.ndarray, ecut: float) -> tuple[int
             f"has an aliasing error; {default_grid(lengths, ecut)} has none."
         )
     return grid
+
+
+def _check_cores(valence: Valence, lengths: np.ndarray, ecut: float, grid: tuple[int, ...]) -> None:
+    """Judged by the sphere of the density's waves, which is all that Quantum ESPRESSO keeps."""
+    largest = math.sqrt(8 * ecut)
+    is_coarse = np.less(grid, mode_counts(lengths, 4 * ecut)).any()
+    if is_coarse:
+        largest = min(largest, np.pi * float(np.min(grid / lengths)))
+    core = unresolved_core(valence, lambda g, edge: 1.0 * (g < edge), largest, lengths.prod())
+    if core is None:
+        return
+    needed = math.ceil(core.wavenumber**2 / 8)
+    remedies = [f"raise ecut to {needed}"] * (needed > ecut) + ["drop fft_shape"] * int(is_coarse)
+    warn(
+        f"{f'fft_shape {grid}' if is_coarse else f'ecut = {ecut:g} Ha'} does not resolve the core "
+        f"density of {core.element}, so the energy may be off, and differ from other codes', by up "
+        f"to about {core.error:.0e} Ha for each such atom; {' and '.join(remedies)}, or use a "
+        "softer core correction."
+    )
 
 
 def _check_memory(

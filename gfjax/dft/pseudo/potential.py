@@ -48,6 +48,9 @@ class Pseudopotential(abc.ABC):
         """Whether a core density is added to the valence density in the functional."""
         return False
 
+    def core_density(self, r: Radial) -> Radial:
+        return np.zeros_like(r)
+
     def core_transform(self, g: Radial) -> Radial:
         return np.zeros_like(g)
 

@@ -67,6 +67,9 @@ class Tabulated(Pseudopotential):
     def has_core(self) -> bool:
         return self.core is not None
 
+    def core_density(self, r: Radial) -> Radial:
+        return np.zeros_like(r) if self.core is None else self.core(r)
+
     def core_transform(self, g: Radial) -> Radial:
         return np.zeros_like(g) if self.core is None else self.core.transform(0, g)
 

@@ -13,8 +13,10 @@ from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
 from gfjax._support.warn import warn
+from gfjax.dft.pseudo.core import unresolved_core
 from gfjax.dft.pseudo.problem import Settings
 from gfjax.dft.pseudo.valence import Valence, positive_setting
+from gfjax.dft.realspace.centred import low_pass
 from gfjax.dft.realspace.coulomb import GAP, Cell
 from gfjax.dft.realspace.grid import Grid
 from gfjax.dft.realspace.guess import guess_orbitals
@@ -73,6 +75,13 @@ def build_real_space_problem(
         raise InputError(
             f"The grid has {len(grid.points)} points for {max(valence.counts)} orbitals; lower "
             "spacing or raise radius."
+        )
+    if core := unresolved_core(valence, lambda g, edge: low_pass(g, np.pi / edge), np.pi / spacing):
+        warn(
+            f"spacing = {spacing:g} bohr does not resolve the core density of {core.element}, so "
+            f"the energy may be off by up to about {core.error:.0e} Ha for each such atom; lower "
+            f"spacing to {math.floor(100 * np.pi / core.wavenumber) / 100:g}, or use a softer core "
+            "correction."
         )
 
     near, far = Cell.near(grid), Cell.far(grid)

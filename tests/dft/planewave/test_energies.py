@@ -64,7 +64,8 @@ def test_every_term_matches_pyscf_for_several_projectors_and_d_and_f_channels():
     positions = np.array([[0.3, 0.5, -0.4], [2.9, 1.7, 1.1], [1.0, 4.1, 3.6]])
     lattice, grid = np.diag([6.5, 7.0, 8.0]), (33, 36, 40)
     molecule = Molecule(symbols, positions, (False,) * 3, 0, 0, lattice)
-    problem = build_plane_wave_problem(molecule, ecut=30, xc="lda,vwn", fft_shape=grid)
+    with pytest.warns(gfjax.GfjaxWarning, match="Γ point"):
+        problem = build_plane_wave_problem(molecule, ecut=30, xc="lda,vwn", fft_shape=grid)
     cell = gto.M(
         atom=list(zip(symbols, positions, strict=True)),
         a=lattice,

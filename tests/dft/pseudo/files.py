@@ -21,14 +21,14 @@ def tag(name, body, attributes=""):
     return f"<{name}{attributes}>\n{body}</{name}>\n"
 
 
-def upf_text(symbol, version, core=False):
+def upf_text(symbol, version, core=False, density=core_density):
     potential, r = load_pseudopotential("gth-pade", symbol), MESHES[version]
     betas = [(c.ell, r * f) for c in potential.channels for f in c.projectors(r)]
     coupling = 2 * scipy.linalg.block_diag(*(c.coupling for c in potential.channels))
     flag, end = "FT"[core], int(np.searchsorted(r, 4.5))
     columns = tag("PP_MESH", tag("PP_R", rows(r)))
     columns += tag("PP_LOCAL", rows(2 * potential.local(np.maximum(r, 1e-9))))
-    columns += tag("PP_NLCC", rows(core_density(r))) * core
+    columns += tag("PP_NLCC", rows(density(r))) * core
     info = tag("PP_INFO", "&input rcut<1.5 & <PP_HEADER> in prose /\n")
     if version == 1:
         lines = [0, symbol, "NC", flag, "SLA PZ NOGX NOGC PZ Exchange-Correlation"]
