@@ -87,8 +87,8 @@ class _Grid:
         self.flows, flow_of = distinct(rows, columns["flow"])
         self.problems, problem_of = distinct(rows, columns["problem"] + columns["solver"])
         self.rows: dict[tuple[int, int], dict[str, Any]] = {}
-        for flow, problem, row in zip(flow_of, problem_of, rows, strict=True):
-            self.rows.setdefault((flow, problem), row)  # an exact repeat is drawn once
+        for index, row in enumerate(rows):
+            self.rows.setdefault((flow_of[index], problem_of[index]), row)  # a repeat is drawn once
         self.costs = np.full((len(self.flows), len(self.problems)), np.inf)
         for place, row in self.rows.items():
             if row["converged"]:
@@ -283,6 +283,7 @@ def _heat_map(
     scale: Float[np.ndarray, "..."],
 ) -> Any:
     from matplotlib.colors import LogNorm
+    from matplotlib.ticker import FixedFormatter
 
     known = scale[np.isfinite(scale)]
     norm = LogNorm(known.min(), 1.01 * known.max()) if known.size else LogNorm(1, 10)
@@ -290,7 +291,11 @@ def _heat_map(
     slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     for axis, ticks, style in ((panel.yaxis, rows, {}), (panel.xaxis, columns, slanted)):
         stride = math.ceil(len(ticks) / _MOST_LABELS)
-        axis.set_ticks(range(0, len(ticks), stride), ticks[::stride], fontsize=8, **style)
+        axis.set_ticks(range(0, len(ticks), stride))
+        # Giving `set_ticks` the labels would swap the warning filters of the whole process.
+        axis.set_major_formatter(FixedFormatter(ticks[::stride]))
+        for label in axis.get_ticklabels():
+            label.set(fontsize=8, **style)
     if max(values.shape) <= _MOST_LABELS:
         for (y, x), value in np.ndenumerate(values):
             text = f"{value:.0f}" if np.isfinite(value) else "×"

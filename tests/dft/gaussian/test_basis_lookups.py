@@ -18,7 +18,8 @@ from gfjax.dft.gaussian.bases.mole import built_copy
 from gfjax.dft.gaussian.settings import Recipe
 from gfjax.runs.problems import check_quickly
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Python 3.14 remarks on the temporary chkfile that each of PySCF's objects leaves open.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 CARBON = "C GTH-PBE-q4\n2 2\n0.33847124 2 -8.80367398 1.33921085\n{}1\n0.30257575 1 9.62248665\n"
 NLCC = CARBON.format("NLCC 1\n0.27 1 51.7\n")
 
