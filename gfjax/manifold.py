@@ -14,7 +14,7 @@ Example:
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from gfjax._support.linalg import solve
+from gfjax._support.lapack import solve, svd
 
 Orbitals = Float[Array, "*spin basis orbitals"]
 Square = Float[Array, "*spin orbitals orbitals"]
@@ -152,7 +152,7 @@ def geodesic(u: Orbitals, d: Orbitals, t: float | Scalar = 1.0) -> Orbitals:
         >>> print(gfjax.manifold.geodesic(u, d, jnp.pi / 6).ravel().round(3))
         [0.866 0.5  ]
     """
-    a, s, bt = jnp.linalg.svd(d, full_matrices=False)
+    a, s, bt = svd(d)
     angle = t * s[..., None, :]
     return u + (u @ bt.mT * (jnp.cos(angle) - 1) + a * jnp.sin(angle)) @ bt
 
@@ -175,7 +175,7 @@ def parallel_transport(u: Orbitals, d: Orbitals, x: Orbitals, t: float | Scalar 
         >>> print(gfjax.manifold.parallel_transport(u, d, d, jnp.pi / 6).ravel().round(3))
         [-0.5    0.866]
     """
-    a, s, bt = jnp.linalg.svd(d, full_matrices=False)
+    a, s, bt = svd(d)
     angle = t * s[..., None, :]
     return x + (a * (jnp.cos(angle) - 1) - u @ bt.mT * jnp.sin(angle)) @ (a.mT @ x)
 
@@ -196,9 +196,9 @@ def principal_angles(u: Orbitals, w: Orbitals) -> Float[Array, "*spin orbitals"]
         [0.    1.571]
     """
     overlap = u.mT @ w + jnp.eye(u.shape[-1], dtype=u.dtype) * ~occupied(u)[..., None]
-    cosines = jnp.linalg.svd(overlap, compute_uv=False)
+    cosines = svd(overlap)[1]
     # Cosines alone would lose every angle below 1e-8.
-    sines = jnp.linalg.svd(project(u, w), compute_uv=False)[..., ::-1]
+    sines = svd(project(u, w))[1][..., ::-1]
     return jnp.arctan2(sines, cosines)
 
 

@@ -1,4 +1,4 @@
-"""What a problem is, its gradient and Hessian by autodiff, and the problem of any function."""
+"""What a problem is, with its gradient and Hessian by autodiff."""
 
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,18 +12,18 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from gfjax import manifold
-from gfjax._support.checks import check_invariance, check_orthonormal, require_float64
+from gfjax._support.checks import check_orthonormal
 from gfjax._support.errors import InputError
 from gfjax._support.linalg import eigenvalues
-from gfjax._support.programs import Snapshot, frozen
+from gfjax._support.methods import JittableMethods
+from gfjax._support.printing import ShowsNumbers
 from gfjax._support.trees import cast, full_precision, is_traced
-from gfjax._support.warn import warn
 from gfjax.manifold import Orbitals, Scalar, Square, skew_part, symmetric_part
 
 Operator = Callable[[Orbitals], Orbitals]
 
 
-class Point(eqx.Module):
+class Point(ShowsNumbers):
     """Orbitals with their energy and its gradient on the manifold, in the paper's scaling."""
 
     u: Orbitals
@@ -33,7 +33,7 @@ class Point(eqx.Module):
     lagrange: Square  # Λ = Uᵀ ∇E, which is Uᵀ H U for a Kohn-Sham problem
 
 
-class Problem(eqx.Module):
+class Problem(JittableMethods):
     """An energy of orthonormal columns: the base class of all problems.
 
     A subclass declares the field `initial_orbitals` and writes `energy_terms`. It may also write
@@ -174,6 +174,10 @@ class Problem(eqx.Module):
         """For `search`: labelled starts near the minimum U that may lead to a lower one."""
         return iter(())
 
+    def losses_from_start(self, u: Orbitals) -> Float[Array, "*spin orbitals"]:
+        """How much of each initial orbital is missing from U: sin² of the principal angles."""
+        return losses_between(self.initial_orbitals, u)
+
     def doubt(self, u: Orbitals) -> str | None:
         """A warning that an eager solve should give about these final orbitals."""
         return None
@@ -194,6 +198,11 @@ class Problem(eqx.Module):
     def has_empty_levels(self) -> bool:
         """Whether the energy takes a further column, which then feels H(ρ)."""
         return self.has_hamiltonian
+
+    @property
+    def start_is_given(self) -> bool:
+        """Whether the initial orbitals stand for a state that the user chose. Not if traced."""
+        return False
 
     @property
     def has_preconditioner(self) -> bool:
@@ -238,139 +247,12 @@ def occupied_levels(point: Point, padding_last: bool) -> Square:
     return point.lagrange + far * padding
 
 
+@full_precision
+def losses_between(start: Orbitals, end: Orbitals) -> Float[Array, "*spin orbitals"]:
+    """The eigenvalues of Sᵀ (S Sᵀ - E Eᵀ) S, in which padding and empty columns count as zero."""
+    own, shared = start.mT @ start, start.mT @ end
+    return eigenvalues(own @ own - shared @ shared.mT)
+
+
 def _total(terms: dict[str, Scalar]) -> Scalar:
     return jnp.sum(jnp.stack([terms[name] for name in sorted(terms)]))
-
-
-class CustomProblem(Problem):
-    """`fn(U, args)`, whose gradient is plain `jax.grad`."""
-
-    # Checkpoints know such a problem by a digest of its arrays, in this order.
-    fn: Callable[[Orbitals, Any], Scalar]
-    args: Any
-    initial_orbitals: Orbitals
-    snapshot: Snapshot
-    preconditioner: tuple[Callable[[Orbitals, Orbitals, Any], Orbitals], Snapshot] | None
-    verdict: Bool[Array, ""] | None  # of a traced check of invariance
-    invariant: bool = eqx.field(static=True)  # type: ignore[misc]
-    rank: int = eqx.field(static=True)  # of one member's orbitals
-
-    def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
-        return {"energy": jnp.asarray(self.snapshot(self.fn, u, self.args), u.dtype)}
-
-    def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
-        if self.preconditioner is None:
-            return x
-        fn, snapshot = self.preconditioner
-        return snapshot(fn, u, x, self.args).astype(x.dtype)
-
-    def term_names(self) -> tuple[str, ...]:
-        return ("energy",)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled, so the functions travel, and are traced on arrival."""
-        u, precondition = self.initial_orbitals, self.preconditioner and self.preconditioner[0]
-        inputs = (self.fn, u, self.args, precondition, self.invariant)
-        again = _custom_problem(*inputs)
-        snapshots = [(p.snapshot, p.preconditioner) for p in (self, again)]
-        if self.snapshot.fits(self.fn, u, self.args) and not eqx.tree_equal(*snapshots):
-            raise InputError(
-                "fn reads a value that has changed since from_energy; build the problem again."
-            )
-        return _custom_problem, inputs
-
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
-
-    @property
-    def has_preconditioner(self) -> bool:
-        return self.preconditioner is not None
-
-    @property
-    def passed_invariance_check(self) -> Bool[Array, ""] | bool:
-        return True if self.verdict is None else self.verdict
-
-    @property
-    def is_stack(self) -> bool:
-        return self.initial_orbitals.ndim > self.rank
-
-
-def from_energy(
-    fn: Callable[[Orbitals, Any], Scalar],
-    u0: ArrayLike,
-    args: Any = None,
-    *,
-    precondition: Callable[[Orbitals, Orbitals, Any], Orbitals] | None = None,
-    invariant: bool = True,
-) -> Problem:
-    """The problem of minimising any JAX function over orthonormal columns.
-
-    Args:
-        fn: The energy, `fn(U, args)`. Anything else that it reads is taken as it is now.
-        u0: Orthonormal columns to start from.
-        args: Any pytree. Its arrays can be vmapped over and differentiated.
-        precondition: `precondition(U, X, args)`, a positive definite guess at the inverse Hessian
-            applied to X. The flow projects the result.
-        invariant: Whether `fn(U Q, args) == fn(U, args)` for every orthogonal Q, which is checked.
-            Give False for an energy of the columns themselves, on the Stiefel manifold.
-
-    Returns:
-        A problem for `solve`, `unroll` or `search`.
-
-    Example:
-        >>> import gfjax, jax.numpy as jnp
-        >>> levels = jnp.arange(1.0, 101)[:, None] ** 2
-        >>> problem = gfjax.from_energy(
-        ...     lambda u, levels: jnp.sum(levels * u**2),
-        ...     jnp.full((100, 1), 0.1),
-        ...     levels,
-        ...     precondition=lambda u, x, levels: x / levels,
-        ... )
-        >>> print(gfjax.solve(problem).energy.round(6))
-        1.0
-    """
-    require_float64()
-    if not callable(fn):
-        raise InputError(f"fn is a {type(fn).__name__}; give a function fn(U, args).")
-    if not (precondition is None or callable(precondition)):
-        kind = type(precondition).__name__
-        raise InputError(f"precondition is a {kind}; give a function precondition(U, X, args).")
-    if not isinstance(invariant, bool | np.bool_):
-        raise InputError(f"invariant is {invariant!r}; give True or False.")
-    u = _checked_start(u0)
-    return _custom_problem(fn, u, cast(args, u.dtype), precondition, bool(invariant))
-
-
-def _custom_problem(
-    fn: Any, u: Orbitals, args: Any, precondition: Any, invariant: bool
-) -> CustomProblem:
-    fn, snapshot = frozen(fn, (u, args), "fn(U, args)", (), "one real number")
-    preconditioner = None
-    if precondition is not None:
-        form, wanted = "precondition(U, X, args)", "a real array shaped like X"
-        preconditioner = frozen(precondition, (u, u, args), form, u.shape, wanted)
-    verdict = check_invariance(lambda v: snapshot(fn, v, args), u, invariant)
-    return CustomProblem(
-        fn=fn,
-        args=args,
-        initial_orbitals=u,
-        snapshot=snapshot,
-        preconditioner=preconditioner,
-        verdict=verdict,
-        invariant=invariant,
-        rank=u.ndim,
-    )
-
-
-def _checked_start(u0: ArrayLike) -> Orbitals:
-    u = jnp.asarray(u0)
-    if u.ndim not in (2, 3) or not 0 < u.shape[-1] <= u.shape[-2]:
-        raise InputError(f"u0 has shape {u.shape}; give a tall matrix with one orbital a column.")
-    if u.dtype == jnp.float32:
-        message = "u0 is float32, so the problem is too. Give a float64 array for full accuracy."
-        warn(message)
-    elif not jnp.iscomplexobj(u):
-        u = u.astype(jnp.float64)
-    if not is_traced(u):
-        check_orthonormal(u, np.ones(u.shape[:-2] + u.shape[-1:], bool), u.dtype)
-    return u

@@ -12,6 +12,7 @@ LAYERS = [
     {"__init__", "_support"},
     {"manifold", "errors"},
     {"problem"},
+    {"custom_problem"},
     {"flow"},
     {"geometry"},
     {"dft"},

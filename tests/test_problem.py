@@ -108,3 +108,36 @@ def test_a_preconditioner_tames_a_stiff_operator(columns):
 def test_a_bad_preconditioner_is_refused(precondition, cause):
     with pytest.raises(gfjax.InputError, match=cause):
         gfjax.from_energy(toy_energy, U0, ARGS, precondition=precondition)
+
+
+def test_zero_columns_are_padding():
+    radical = gfjax.gaussian_problem("Li", "sto-3g", "hf", density_fit=False)
+    wrapped = gfjax.from_energy(lambda u, p: p.energy(u), radical.initial_orbitals, radical)
+    solution = gfjax.solve(wrapped, stable=True)
+    assert solution.converged and float(jnp.sum(solution.orbitals**2)) == pytest.approx(3)
+    assert float(solution.energy) == pytest.approx(radical.origin.mean_field.copy().kernel())
+
+    with pytest.raises(gfjax.InputError, match="Leave out the zero columns"):
+        gfjax.from_energy(toy_energy, U0 * [2, 0, 1], ARGS)
+    with pytest.raises(gfjax.InputError, match="all zeros"):
+        gfjax.from_energy(toy_energy, 0 * U0, ARGS)
+
+
+def test_padding_stays_zero_where_the_energy_would_pull_on_it():
+    target = np.random.default_rng(0).normal(size=U0.shape)
+    problem = gfjax.from_energy(lambda u, _: -jnp.sum(target * u), U0 * [1, 0, 1], invariant=False)
+    solution = gfjax.solve(problem)
+    nuclear_norm = np.linalg.svd(target[:, [0, 2]], compute_uv=False).sum()
+    assert solution.converged and not solution.orbitals[:, 1].any()
+    assert float(solution.energy) == pytest.approx(-nuclear_norm, abs=1e-10)
+
+
+def test_a_method_can_be_given_to_jax():
+    problem = toy()
+    u = problem.initial_orbitals
+    np.testing.assert_allclose(
+        jax.jit(problem.gradient)(u), grassmann_gradient(problem, np.asarray(u)), atol=1e-14
+    )
+    either = jax.jit(lambda p: jax.lax.cond(u[0, 0] > 0, p.energy, p.energy, u))
+    assert either(problem) == pytest.approx(float(problem.energy(u)))
+    assert problem.gradient.__doc__ == gfjax.Problem.gradient.__doc__

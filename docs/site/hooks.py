@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 LINK = re.compile(r"(!?)\[([^\]]*)\]\((?!https?:|#)([^)#]+)(#[^)]*)?\)")
 # A public name goes in the first section that lists the start of its module's name.
 SECTIONS = {
-    "Problems": ("dft", "problem"),
+    "Problems": ("dft", "problem", "custom_problem"),
     "Running": (
         "flow.solve",
         "flow.solution",

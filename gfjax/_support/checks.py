@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from gfjax._support import lapack
 from gfjax._support.errors import InputError
 from gfjax._support.trees import full_precision, is_traced
 
@@ -41,6 +42,8 @@ def check_orthonormal(
     error = np.linalg.norm(values.mT @ values - np.eye(u.shape[-1]) * columns[..., None])
     if error > orthonormal_within(dtype):
         advice = advice or "Orthonormalise them first, for example with numpy.linalg.qr."
+        if not columns.all():  # QR would fill them, which adds electrons
+            advice += " Leave out the zero columns, which are padding and must stay zero."
         raise InputError(
             f"The initial orbitals are not orthonormal (‖UᵀU - I‖ = {error:.1e}), and the flow "
             f"would keep that error. {advice}"
@@ -59,11 +62,7 @@ def check_invariance(
         return None
     xp: Any = jnp if is_traced((u, at_start)) else np
     start = xp.asarray(jax.lax.stop_gradient(u))
-    random = np.random.default_rng(0)
-    rotation = np.linalg.qr(random.normal(size=(u.shape[-1],) * 2))[0]
-    rotation[:, 0] *= -np.sign(np.linalg.det(rotation))  # so that one column also gets a sign flip
-    # u0 alone may be too symmetric to show the fault.
-    nearby = xp.linalg.qr(start + 0.3 * random.normal(size=u.shape) / u.shape[-2] ** 0.5)[0]
+    nearby, rotation = _probes(start, xp)  # u0 alone may be too symmetric to show the fault
     points = [start, nearby, start @ rotation, nearby @ rotation, 1.1 * start]
     points = xp.stack(points).astype(u.dtype)
     if xp is np:
@@ -83,3 +82,20 @@ def check_invariance(
             "Write it in terms of U Uᵀ, such as a trace or a density, or give invariant=False."
         )
     return None
+
+
+def _probes(u: Any, xp: Any) -> tuple[Any, Any]:
+    """Other orbitals near U, and an orthogonal matrix of determinant -1 that mixes U's columns.
+
+    Both are Cayley transforms, and both leave the padding alone.
+    """
+    solve = np.linalg.solve if xp is np else lapack.solve
+    random, (rows, n) = np.random.default_rng(0), u.shape[-2:]
+    is_orbital, identity = xp.any(u != 0, axis=-2, keepdims=True), np.eye(n)
+    d = 0.15 * random.normal(size=u.shape) / rows**0.5 * is_orbital
+    d -= u @ (u.mT @ d)
+    nearby = 2 * solve(identity + d.mT @ d, (u + d).mT).mT - u
+    skew = np.tril(random.normal(size=(n, n)), -1) / n**0.5 * is_orbital * is_orbital.mT
+    skew -= skew.mT
+    is_first = is_orbital & (xp.cumsum(is_orbital, axis=-1) == 1)
+    return nearby, solve(identity + skew, identity - skew) * xp.where(is_first, -1, 1)

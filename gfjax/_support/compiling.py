@@ -47,7 +47,8 @@ def jit(function: Callable[P, T], donate: bool = False) -> Callable[P, T]:
 
     @functools.cache
     def outermost(one_core: bool) -> Callable[..., T]:
-        donated = "all-except-first" if donate else "none"
+        # Equinox would hide JAX's warning of an unused donation by swapping Python's filters.
+        donated = "warn-except-first" if donate else "none"
         return eqx.filter_jit(versioned, donate=donated, compiler_options=cpu_options(one_core))  # type: ignore[call-overload]
 
     def call(program: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -1,5 +1,7 @@
 """Host-side values that travel with a pytree, and never cause a recompile."""
 
+import dataclasses
+import hashlib
 import uuid
 import weakref
 from typing import Any, Generic, TypeVar
@@ -9,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from gfjax._support.errors import InputError
+from gfjax._support.pickling import ByValue
+from gfjax._support.trees import is_sharded
 
 T = TypeVar("T")
 
@@ -39,6 +43,12 @@ class Facts(Generic[T]):
             self.key = jax.device_put(np.frombuffer(key, np.uint32))
         _hold(self.key, [entry])
 
+    @property
+    def is_known(self) -> bool:
+        """Whether `read` has a value to give."""
+        is_single = _is_readable(self.key) and self.key.ndim == 1
+        return is_single and np.asarray(self.key).tobytes() in _entries
+
     def read(self) -> T:
         if isinstance(self.key, jax.core.Tracer):
             raise InputError(
@@ -50,6 +60,17 @@ class Facts(Generic[T]):
                 "A stack has no one molecule or settings; ask the problem that went into it."
             )
         return look_up(self.key)
+
+    def replace(self, **fields: Any) -> "Facts[T]":
+        """With these fields of the value changed. Every process of a job derives the same key."""
+        value: Any = self.read()
+        if all(getattr(value, name) == new for name, new in fields.items()):
+            return self
+        key = hashlib.sha256(np.asarray(self.key).tobytes() + repr(fields).encode()).digest()[:16]
+        new = Facts(dataclasses.replace(value, **fields), key)
+        if not is_sharded(self):
+            return new
+        return Facts.tree_unflatten(None, [jax.device_put(np.asarray(new.key), self.key.sharding)])
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
         return [(jax.tree_util.GetAttrKey("key"), self.key)], None
@@ -65,7 +86,10 @@ class Facts(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         keys = np.asarray(self.key)
-        return _restored, (keys, [look_up(row) for row in keys.reshape(-1, 4)])
+        return _restored, (keys, ByValue([look_up(row) for row in keys.reshape(-1, 4)]))
+
+    def __deepcopy__(self, _: Any) -> "Facts[T]":
+        return self  # neither the key nor the value ever changes
 
     def __repr__(self) -> str:
         return "Facts(...)"

@@ -6,7 +6,6 @@ import dis
 import functools
 import hashlib
 import importlib
-import re
 import sys
 import sysconfig
 import types
@@ -93,7 +92,7 @@ def _parts(value: Any, names: frozenset[str]) -> tuple[str, list[Any], frozenset
     if isinstance(value, dict | types.MappingProxyType):
         return "dict", [x for item in value.items() for x in item], names
     if isinstance(value, Program):  # a trace keeps the globals as they were
-        return "program", [re.sub(" at 0x[0-9a-f]+", "", value._key[0]), value._key[1]], names
+        return "program", list(value.content), names
     if isinstance(value, types.CodeType):
         return "code", [value.co_code, value.co_names, value.co_consts], names
     if isinstance(value, types.ModuleType):

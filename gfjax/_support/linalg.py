@@ -1,4 +1,4 @@
-"""Small dense linear algebra that every platform compiles and every derivative survives."""
+"""Functions of small symmetric matrices, with derivatives that survive degenerate eigenvalues."""
 
 import functools
 from collections.abc import Callable
@@ -7,38 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Matrix = Float[Array, "*batch n n"]
-Columns = Float[Array, "*batch n k"]
+from gfjax._support.lapack import Matrix, eigh
+
 Function = Callable[[Array], Array]  # elementwise
-Spectrum = tuple[Float[Array, "*batch n"], Matrix]
-
-
-@jax.custom_jvp
-def solve(a: Matrix, b: Columns) -> Columns:
-    """A⁻¹ B: by LU, or by QR on a TPU, whose compiler has no LU in float64."""
-    return _solve(a, b)
-
-
-@solve.defjvp
-def _solve_jvp(
-    primals: tuple[Matrix, Columns], tangents: tuple[Matrix, Columns]
-) -> tuple[Columns, Columns]:
-    (a, b), (da, db) = primals, tangents
-    x = solve(a, b)
-    dx = jax.lax.custom_linear_solve(
-        lambda y: a @ y, db - da @ x, lambda _, y: _solve(a, y), lambda _, y: _solve(a.mT, y)
-    )
-    return x, dx
-
-
-@jax.jit
-def _solve(a: Matrix, b: Columns) -> Columns:
-    return jax.lax.platform_dependent(a, b, tpu=solve_by_qr, default=jnp.linalg.solve)
-
-
-def solve_by_qr(a: Matrix, b: Columns) -> Columns:
-    q, r = jnp.linalg.qr(a)
-    return jax.lax.linalg.triangular_solve(r, q.mT @ b, left_side=True, lower=False)
 
 
 def eigenvalues(matrix: Matrix) -> Float[Array, "*batch n"]:
@@ -46,27 +17,10 @@ def eigenvalues(matrix: Matrix) -> Float[Array, "*batch n"]:
     return eigh((matrix + matrix.mT) / 2)[0]
 
 
-@jax.custom_jvp
-def eigh(matrix: Matrix) -> Spectrum:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@eigh.defjvp
-def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Spectrum, Spectrum]:
-    """Perturbation theory, less the coupling within a degenerate set, which cancels in its sum."""
-    values, vectors = eigh(*primals)
-    coupling = vectors.mT @ tangents[0] @ vectors
-    gaps = values[..., None, :] - values[..., None]
-    apart = jnp.abs(gaps) > jnp.finfo(gaps.dtype).eps ** (2 / 3) * jnp.linalg.norm(values.ravel())
-    turning = jnp.where(apart, coupling / jnp.where(apart, gaps, 1), 0)
-    return (values, vectors), (jnp.diagonal(coupling, axis1=-2, axis2=-1), vectors @ turning)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def trace_of(function: Function, matrix: Matrix) -> Float[Array, ""]:
     """Σ f(λ) over symmetric matrices. Its second derivative is right where they are degenerate."""
-    return jnp.sum(function(jnp.linalg.eigvalsh(matrix)))
+    return jnp.sum(function(eigh(matrix)[0]))
 
 
 @trace_of.defjvp
@@ -80,7 +34,7 @@ def _trace_of_jvp(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def matrix_function(function: Function, matrix: Matrix) -> Matrix:
     """f(A) of the symmetric part of A."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return vectors * function(values)[..., None, :] @ vectors.mT
 
 

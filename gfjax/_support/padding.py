@@ -1,6 +1,8 @@
 """Trailing zeros that give different problems one shape."""
 
+import dataclasses
 import functools
+import inspect
 import math
 import typing
 from collections.abc import Iterator, Sequence
@@ -99,8 +101,12 @@ def axis_names(tree: Any, hint: Any = None) -> Iterator[list[str | None]]:
 
 @functools.cache
 def _hints(kind: type) -> dict[str, Any]:
-    bases = reversed(kind.__mro__)
-    return {k: v for base in bases for k, v in vars(base).get("__annotations__", {}).items()}
+    if dataclasses.is_dataclass(kind):
+        return {field.name: field.type for field in dataclasses.fields(kind)}
+    try:
+        return inspect.get_annotations(kind)
+    except NameError:  # Python 3.14 evaluates them only now
+        return {}
 
 
 def _axes_in(hint: Any) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Traces of a user's function that compare by content, so that jit tells them apart rightly."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,16 +12,19 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
 from gfjax._support.errors import InputError
+from gfjax._support.pickling import ByValue
 from gfjax._support.trees import full_precision, is_traced
 
 
 class Program:
     """A jaxpr that equals any other trace of the same computation, so jit reuses its code.
 
-    Its inputs are the constants of the trace, then the arguments.
+    Its inputs are the constants of the trace, then the arguments. A jaxpr cannot be pickled, so
+    `trace`, which gave it, travels in its place and is called again on arrival.
     """
 
-    def __init__(self, traced: ClosedJaxpr) -> None:
+    def __init__(self, traced: ClosedJaxpr, trace: Callable[[], ClosedJaxpr]) -> None:
+        self._trace = None if is_traced(traced.consts) else trace  # or tracers would leak
         inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
         self.inputs: list[Any] = [variable.aval for variable in inputs]
         self._jaxpr = jaxpr = traced.jaxpr.replace(constvars=[], invars=inputs)
@@ -36,8 +40,40 @@ class Program:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._trace is None:
+            raise InputError(
+                "This function was given under jit, vmap or grad, and cannot be pickled; build the "
+                "problem again outside them."
+            )
+        _retraced(self._trace, self.content)
+        return _retraced, (ByValue(self._trace), self.content)
+
+    def __deepcopy__(self, _: Any) -> "Program":
+        return self
+
+    @property
+    def content(self) -> tuple[str, tuple[bytes, ...]]:
+        """The same in every process."""
+        return re.sub(" at 0x[0-9a-f]+", "", self._key[0]), self._key[1]
+
     def __repr__(self) -> str:
         return f"<{len(self._jaxpr.eqns)} operations>"
+
+
+def _retraced(trace: Callable[[], ClosedJaxpr], content: tuple[str, tuple[bytes, ...]]) -> Program:
+    program = Program(trace(), trace)
+    if program.content != content:
+        raise InputError(
+            "A function of yours reads a value that has changed since the problem or functional "
+            "was built, or JAX is of another version; build it again."
+        )
+    return program
+
+
+def shapes_of(arrays: Any) -> Any:
+    """All that a trace needs of arrays."""
+    return jax.eval_shape(lambda: arrays)
 
 
 class Snapshot(eqx.Module):
@@ -69,16 +105,12 @@ def frozen(
     """`fn` as a pytree, and its snapshot. It must return real numbers of this `shape`."""
     name = form.partition("(")[0]
 
-    @full_precision
     def trace(tree: Callable[..., Any]) -> Snapshot:
         arrays, rest = eqx.partition((tree, *inputs), eqx.is_array)
 
-        def call(arrays: Any) -> Any:
-            function, *given = eqx.combine(arrays, rest)
-            return function(*given)
-
+        shapes = shapes_of(arrays)
         try:
-            closed, value = jax.make_jaxpr(call, return_shape=True)(arrays)
+            closed, value = _traced(rest, shapes)
         except InputError:
             raise
         except Exception as error:
@@ -88,7 +120,10 @@ def frozen(
         if getattr(value, "shape", None) != shape or jnp.issubdtype(value, jnp.complexfloating):
             found = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", value)
             raise InputError(f"{name} returns {found}; make it return {wanted}.")
-        return Snapshot(tuple(map(jnp.asarray, closed.consts)), Program(closed))
+        return Snapshot(
+            tuple(map(jnp.asarray, closed.consts)),
+            Program(closed, lambda: _traced(rest, shapes)[0]),
+        )
 
     tree = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
     if not is_traced(snapshot := trace(tree)):
@@ -96,6 +131,15 @@ def frozen(
     # Traced values that fn closes over must become leaves, for derivatives to reach them.
     tree = eqx.filter_closure_convert(fn, *inputs)
     return tree, trace(tree)
+
+
+@full_precision
+def _traced(rest: Any, shapes: Any) -> tuple[ClosedJaxpr, Any]:
+    def call(arrays: Any) -> Any:
+        function, *given = eqx.combine(arrays, rest)
+        return function(*given)
+
+    return jax.make_jaxpr(call, return_shape=True)(shapes)
 
 
 def _embedded_values(node: Any) -> Iterator[Any]:

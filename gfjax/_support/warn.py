@@ -38,10 +38,12 @@ def collected_warnings(category: type[GfjaxWarning] = GfjaxWarning) -> Iterator[
 
 
 def _callers_level() -> int:
-    """The `stacklevel`, seen from `warn`, of the frame just outside gfjax's outermost one."""
-    frame, level, outermost = inspect.currentframe(), 0, 1
+    """The `stacklevel`, seen from `warn`, of the code that called gfjax."""
+    frame, packages = inspect.currentframe(), []
     while frame is not None:
-        if str(frame.f_globals.get("__name__")).startswith("gfjax."):
-            outermost = level
-        frame, level = frame.f_back, level + 1
-    return outermost + 1
+        packages.append(str(frame.f_globals.get("__name__")).partition(".")[0])
+        frame = frame.f_back
+    level = len(packages) - packages[::-1].index("gfjax")
+    while packages[level : level + 1] == ["equinox"]:  # it calls a module's __init__ and methods
+        level += 1
+    return level

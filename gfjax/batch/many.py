@@ -12,11 +12,11 @@ from gfjax._support.errors import InputError
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.parameters import Number, count
 from gfjax._support.trees import is_sharded
-from gfjax._support.warn import warn
 from gfjax.batch.stacks import require_iterable
+from gfjax.flow.doubts import doubts_about, warn_about
 from gfjax.flow.scheme import Flow
 from gfjax.flow.size_classes import in_size_class, may_pad, padded_alike
-from gfjax.flow.solution import Solution, trimmed, unpadded, warn_about
+from gfjax.flow.solution import Solution, trimmed, unpadded
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_compiled
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
@@ -74,14 +74,14 @@ def solve_many(
     checked = (_job(index, problem, flow, tol) for index, problem in enumerate(problems))
     jobs = list(checked) if isinstance(problems, Sequence) else checked  # bad input shows at once
     solutions: dict[int, Solution] = {}
-    doubts: dict[int, str | None] = {}  # asked at once, since the problem is not kept
+    doubts: dict[int, list[str]] = {}  # asked at once, since the problem is not kept
 
     def run(job: _Job, padded: Problem) -> None:
         arguments = (padded, job.flow, job.tol, *options, False)
         compile_ahead(solve_compiled, *arguments)
         with cores:
             solutions[job.place] = unpadded(trimmed(solve_compiled(*arguments)), job.problem)
-        doubts[job.place] = job.problem.doubt(solutions[job.place].orbitals)
+        doubts[job.place] = doubts_about(solutions[job.place], job.problem)
 
     # On a CPU this beats vmap, which keeps one core busy and pads every member to the largest.
     # There are more threads than cores, since some only wait for another's compilation.
@@ -105,9 +105,7 @@ def solve_many(
                 run(job, padded)
         wait_until(0)
     for index in sorted(solutions):
-        warn_about(solutions[index], f"Problem {index}")
-        if doubts[index] and solutions[index].converged:
-            warn(f"Problem {index}: {doubts[index]}")
+        warn_about(solutions[index], doubts[index], f"Problem {index}")
     return [solutions[index] for index in sorted(solutions)]
 
 

@@ -116,6 +116,8 @@ def configure(arguments: argparse.Namespace) -> Table:
 
 
 def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) -> Table:
+    import jax
+
     from gfjax.runs import run_folder, storage
     from gfjax.runs.checkpoint import describe_flow, describe_problem, read_checkpoint
     from gfjax.runs.problems import make_problem
@@ -128,7 +130,9 @@ def _solve(config: Table, folder: Path | None, arguments: argparse.Namespace) ->
         with storage.locked(folder):  # building the problem can take minutes, so look first
             if arguments.resume and (folder / run_folder.CHECKPOINT).exists():
                 read_checkpoint(folder / run_folder.CHECKPOINT).require_flow(flow)
-    problem = make_problem(config["molecule"], config["problem"])
+    problem: Any = make_problem(config["molecule"], config["problem"])
+    if config.get("forces"):  # a refusal must come before the run has changed its folder
+        jax.eval_shape(lambda: problem.forces(problem.initial_orbitals))
     solver, result = dict(config["solver"]), dict[str, Any]()
     if is_search := solver.pop("search", False):
         solver.pop("stable", None)

@@ -1,14 +1,17 @@
 """What every Kohn-Sham problem has, whatever its discretisation."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from gfjax._support.errors import InputError
+from gfjax._support.facts import Facts
 from gfjax._support.trees import is_traced
 from gfjax.flow.solution import Solution
 from gfjax.manifold import Orbitals, Scalar
@@ -50,6 +53,22 @@ class KohnShamProblem(Problem):
     def counts(self) -> list[int]:
         """The number of orbitals in each spin block. Not for traced code."""
         return np.atleast_2d(np.asarray(self.initial_orbitals).any(axis=-2)).sum(axis=1).tolist()
+
+    @property
+    def start_is_given(self) -> bool:
+        facts: Facts[Any] = self.facts  # type: ignore[attr-defined]
+        return facts.is_known and facts.read().start_is_given
+
+    def with_start_given(self, is_given: bool) -> Self:
+        """With a note of whether the user chose the start, so that a run may warn on leaving it."""
+        facts: Facts[Any] = self.facts  # type: ignore[attr-defined]
+        if not facts.is_known:
+            return self
+        return dataclasses.replace(self, facts=facts.replace(start_is_given=is_given))  # type: ignore[call-arg]
+
+    def with_initial_orbitals(self, u: ArrayLike) -> Self:
+        """The same problem, started from `u`: orthonormal, and shaped like `initial_orbitals`."""
+        return super().with_initial_orbitals(u).with_start_given(True)
 
     @abc.abstractmethod
     def describe(self) -> dict[str, Any]:

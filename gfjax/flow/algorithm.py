@@ -196,11 +196,13 @@ def _recent(state: State, trial: _Trial, s: Orbitals, y: Orbitals, d: Orbitals) 
 
 def _fault_of_start(problem: Problem, state: State, trial: _Trial) -> Int[Array, ""]:
     """What eager code refuses before a run, and traced code finds only here."""
-    is_skewed = trial.orthogonality > orthonormal_within(trial.dt.dtype)
+    is_start, within = state.steps < 0, orthonormal_within(trial.dt.dtype)
+    outside = norm(jnp.where(problem.basis_mask[:, None], 0, trial.point.u))
     faults = {
         Code.non_finite: ~trial.is_finite,
         Code.not_invariant: jnp.logical_not(problem.passed_invariance_check),
-        Code.not_orthonormal: (state.steps < 0) & is_skewed,
+        Code.not_orthonormal: is_start & (trial.orthogonality > within),
+        Code.outside_basis: is_start & (outside > within),
     }
     return first_that_holds(faults)
 
@@ -222,6 +224,7 @@ def _shrunk(state: State, trial: _Trial) -> State:
     return state.replace(
         retry_dt=trial.dt * 0.5 ** jnp.where(trial.is_valid, halvings, 1),
         rejections=rejections,
+        unsolved_steps=state.unsolved_steps + ((rejections == 1) & ~auxiliary.solved),
         code=first_that_holds(failures),
     ).with_work(auxiliary.gradients + 1, auxiliary.hessian_products)
 

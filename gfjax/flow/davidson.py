@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.lapack import eigh
 from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped
 from gfjax.manifold import Orbitals, Scalar, norm
@@ -68,7 +69,7 @@ def lowest_eigenpair(
             0,
             2 * norm(small) + jnp.finfo(small.dtype).tiny ** 0.25,
         )
-        values, rotation = jnp.linalg.eigh(small + jnp.diag(unused))
+        values, rotation = eigh(small + jnp.diag(unused))
         vector = shaped(rotation[:, 0] @ basis, like)
         residual = shaped(rotation[:, 0] @ images, like) - values[0] * vector
         largest = jnp.maximum(c.best.largest, norm(images[c.size]))

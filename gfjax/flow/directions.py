@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax._support.linalg import solve
+from gfjax._support.lapack import solve
 from gfjax._support.parameters import Number, count, positive
 from gfjax._support.trees import ratio
 from gfjax.flow.flat import flat, shaped

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from gfjax._support.linalg import eigenvalues
 from gfjax._support.trees import ratio
 from gfjax.flow.policies import RECENT, StepInfo
 
@@ -94,7 +95,7 @@ def ritz_steps(past: Secants) -> tuple[Float[Array, " 9"], Float[Array, " 9"]]:
         _ORDER, k=-1, dtype=bool
     )
     jacobi = diagonal[:, :, None] * jnp.eye(_ORDER, dtype=bool) + beside + beside.mT
-    values = jnp.linalg.eigvalsh(jacobi)
+    values = eigenvalues(jacobi)
     found = supported & (values > 1e-6)
     values = jnp.where(found, values, 1)
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from gfjax._support.linalg import eigenvalues, matrix_function, solve
+from gfjax._support.lapack import solve
+from gfjax._support.linalg import eigenvalues, matrix_function
 from gfjax._support.parameters import count
 from gfjax._support.trees import ratio
 from gfjax.flow.chebyshev import Secant

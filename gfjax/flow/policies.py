@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import Number, count, fraction, number, positive
+from gfjax._support.printing import ShowsNumbers
 from gfjax._support.trees import ratio
 from gfjax.flow.part import Part
 from gfjax.manifold import Scalar
@@ -20,7 +21,7 @@ from gfjax.manifold import Scalar
 RECENT = 10  # how many iterates a policy can look back on
 
 
-class Recent(eqx.Module):
+class Recent(ShowsNumbers):
     """The latest iterates, the current one first. Entries that are not defined are zero."""
 
     energy: Float[Array, " recent"]  # above the current energy
@@ -31,7 +32,7 @@ class Recent(eqx.Module):
     short: Float[Array, " recent"]  # ⟨s, y⟩ / ⟨y, y⟩
 
 
-class StepInfo(eqx.Module):
+class StepInfo(ShowsNumbers):
     """What a policy knows. None of it depends on the gauge of the orbitals."""
 
     step: Int[Array, ""]  # steps taken so far

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -12,10 +12,11 @@ from gfjax._support.compiling import is_tracing
 from gfjax._support.errors import ConvergenceWarning, InputError
 from gfjax._support.parameters import Number, count
 from gfjax._support.warn import warn
+from gfjax.flow.doubts import FLOAT32_DOUBT, doubts_about, may_be_a_saddle, warn_about
 from gfjax.flow.scheme import Flow
-from gfjax.flow.solution import Solution, warn_about
+from gfjax.flow.solution import Solution
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_eagerly
-from gfjax.manifold import Orbitals
+from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem
 
 _WORK = 14  # the default budget, in units of the first start's work
@@ -25,8 +26,8 @@ _HOP_EVERY = 3
 _SAME_ENERGY, _SAME_LEVELS = 1e-4, 2e-3
 
 Start = tuple[str, Problem]
-# (the start's number, its problem, a step limit) -> its stability-checked solution
-Solver = Callable[[int, Problem, int], Solution]
+# (the start's number, the start, a step limit) -> its stability-checked solution
+Solver = Callable[[int, Start, int], Solution]
 
 
 def search(
@@ -72,12 +73,10 @@ def search(
             "solve(problem.with_initial_orbitals(minimum.orbitals))."
         )
 
-    def solve_start(_: int, start: Problem, limit: int) -> Solution:
-        return solve_eagerly(start, flow, tolerance, limit, stable=True)
+    def solve_start(_: int, start: Start, limit: int) -> Solution:
+        return solve_eagerly(start[1], flow, tolerance, limit, stable=True)
 
     minima = explore(problem, solve_start, max_steps, budget, seed, progress)
-    if minima:
-        warn_about(minima[0].solution, "The search", problem)
     return [minimum.solution for minimum in minima]
 
 
@@ -94,33 +93,43 @@ def explore(
     budget: int | None,
     seed: int,
     progress: bool,
+    earlier: Iterable[Solution] = (),
 ) -> list[Minimum]:
-    """The distinct minima, lowest first. A larger budget only adds starts at the end."""
+    """The distinct minima, lowest first. A larger budget only adds starts at the end.
+
+    The labelled runs in `earlier` are read after the last start, and numbered on from it.
+    """
     max_steps = count(max_steps, "max_steps", 0, 10**7)
     budget = None if budget is None else count(budget, "budget", 1)
     minima: list[Minimum] = []
     work: list[int] = []
     unfinished: list[Solution] = []
-    limit, starts = max_steps, _starts(problem, minima, count(seed, "seed", 0))
-    for number, (label, start) in enumerate(itertools.islice(starts, budget or _MOST)):
-        solution = solve_start(number, start, limit).replace(start=label, hits=1)
-        work.append(int(solution.gradient_evaluations) + int(solution.hessian_products))
+
+    def note(number: int, solution: Solution) -> None:
         outcome = str(solution.status)
         if outcome == "converged":
             outcome = _file(problem, minima, Minimum(solution, number))
-            if number == 0:  # no one start may use up the budget
-                limit = min(max_steps, 400 + 5 * int(solution.steps))
         elif np.isfinite(solution.energy):
             unfinished.append(solution)
         if progress:
-            line = f"{number + 1:4d} {float(solution.energy):20.10f} {work[-1]:6d}  {outcome:<13}"
-            print(line, label, file=sys.stderr, flush=True)
+            line = f"{number + 1:4d} {float(solution.energy):20.10f} {_work(solution):6d}"
+            print(f"{line}  {outcome:<13}", solution.start, file=sys.stderr, flush=True)
+
+    limit, starts = max_steps, _starts(problem, minima, count(seed, "seed", 0))
+    for number, (label, start) in enumerate(itertools.islice(starts, budget or _MOST)):
+        solution = solve_start(number, (label, start), limit).replace(start=label, hits=1)
+        work.append(_work(solution))
+        if number == 0 and solution.converged:  # no one start may use up the budget
+            limit = min(max_steps, 400 + 5 * int(solution.steps))
+        note(number, solution)
         if budget is None and len(work) >= _FEWEST and sum(work) + np.mean(work) > _WORK * work[0]:
             break
+    for number, run in enumerate(earlier, len(work)):
+        note(number, run)
     if not minima:
         message = f"None of the {len(work)} starts converged. The last: {solution.status.message}"
         warn(message, ConvergenceWarning)
-    elif lower := [run for run in unfinished if _is_below(run, minima[0].solution)]:
+    elif lower := [run for run in unfinished if is_below(run.energy, minima[0].solution)]:
         run = min(lower, key=lambda run: float(run.energy))
         message = (
             f"The start from {run.start} did not converge ({run.status}), but it came "
@@ -128,11 +137,22 @@ def explore(
             "there is a lower one. Raise max_steps or the budget, or try another seed."
         )
         warn(message, ConvergenceWarning)
+    if flat := [str(i) for i, minimum in enumerate(minima) if may_be_a_saddle(minimum.solution)]:
+        warn(
+            f"Of the {len(minima)} states found, those at index {', '.join(flat)} have a lowest "
+            f"Hessian eigenvalue near zero. {FLOAT32_DOUBT}"
+        )
+    if minima:
+        warn_about(minima[0].solution, doubts_about(minima[0].solution, problem), "The search")
     return minima
 
 
-def _is_below(a: Solution, b: Solution) -> bool:
-    return float(a.energy) < float(b.energy) - _noise(b)
+def _work(solution: Solution) -> int:
+    return int(solution.gradient_evaluations) + int(solution.hessian_products)
+
+
+def is_below(energy: Scalar | float, solution: Solution) -> bool:
+    return float(energy) < float(solution.energy) - _noise(solution)
 
 
 def _file(problem: Problem, minima: list[Minimum], new: Minimum) -> str:
@@ -142,7 +162,7 @@ def _file(problem: Problem, minima: list[Minimum], new: Minimum) -> str:
         minima.append(new)
     else:
         hits = (copy.solution.hits or 1) + 1
-        if _is_below(new.solution, copy.solution):
+        if is_below(new.solution.energy, copy.solution):
             copy.solution, copy.number = new.solution, new.number
         copy.solution = copy.solution.replace(hits=hits)
     minima.sort(key=lambda minimum: float(minimum.solution.energy))

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from gfjax._support.errors import ConvergenceWarning, InputError
-from gfjax._support.trees import is_traced
-from gfjax._support.warn import warn
+from gfjax._support.errors import InputError
+from gfjax._support.trees import is_traced, stop_gradient
 from gfjax.flow.loop import Log, Run
 from gfjax.flow.scheme import Flow
 from gfjax.flow.stability import Stability
 from gfjax.flow.state import History
-from gfjax.flow.status import Code, Status
+from gfjax.flow.status import Status
 from gfjax.flow.stopping import final_code
 from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem
@@ -48,6 +47,10 @@ class Solution(eqx.Module):
         recorded: What `record` returned, a row for each row of the history.
         start: From `search`: the first start that led here.
         hits: From `search`: how many starts did.
+        overlap: The least overlap of an initial orbital with the final ones: the cosine of the
+            largest principal angle. It is near 0 if the run has left the state that it started in.
+        unsolved_steps: The steps that had to be shorter than the policy asked, because an implicit
+            mapping could not be solved at that length.
 
     Example:
         >>> import gfjax, jax, jax.numpy as jnp
@@ -73,6 +76,8 @@ class Solution(eqx.Module):
     recorded: Any = None
     start: str | None = eqx.field(static=True, default=None)
     hits: int | None = eqx.field(static=True, default=None)
+    overlap: Scalar | None = None
+    unsolved_steps: Int[Array, ""] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -159,6 +164,7 @@ class Solution(eqx.Module):
 
 def solution_of(problem: Problem, flow: Flow, run: Run, log: Log) -> Solution:
     state = run.state
+    losses = stop_gradient(problem).losses_from_start(stop_gradient(state.orbitals))
     return Solution(
         energy=state.energy,
         energy_terms=state.energy_terms,
@@ -173,6 +179,8 @@ def solution_of(problem: Problem, flow: Flow, run: Run, log: Log) -> Solution:
         stability=run.stability,
         history=log.history,
         recorded=log.recorded,
+        overlap=jnp.sqrt(jnp.clip(1 - jnp.max(losses), 0, 1)),
+        unsolved_steps=state.unsolved_steps,
     )
 
 
@@ -202,21 +210,3 @@ def unpadded(solution: Solution, problem: Problem) -> Solution:
 def _corner(array: Array, shape: tuple[int, ...]) -> Array:
     """Slicing on the host spares a compilation for each new shape."""
     return jax.device_put(np.asarray(array)[tuple(map(slice, shape))].copy())
-
-
-def warn_about(solution: Solution, name: str = "The solve", problem: Problem | None = None) -> None:
-    """Warn if one concrete solution is not what its caller hoped for."""
-    if int(solution.status.code) != Code.converged:
-        warn(
-            f"{name} did not converge ({solution.status}): the gradient norm is "
-            f"{solution.gradient_norm:.1e} after {solution.steps} steps. {solution.status.message}",
-            ConvergenceWarning,
-        )
-    elif problem is not None and (doubt := problem.doubt(solution.orbitals)):
-        warn(doubt)
-    elif bool(solution.stability.checked) and solution.stability.violates_aufbau:
-        warn(
-            f"{name} ended on a minimum whose occupation is not the aufbau one: an empty level "
-            f"lies {-solution.stability.gap:.2e} Ha below an occupied one. Fractional occupations "
-            "or another spin may be lower."
-        )

@@ -14,12 +14,13 @@ from gfjax._support.parameters import Number, count, number, static
 from gfjax._support.trees import cast, full_precision, is_sharded, is_traced, stop_gradient
 from gfjax.flow import directions, mappings, policies
 from gfjax.flow.adjoint import stationary
+from gfjax.flow.doubts import doubts_about, warn_about
 from gfjax.flow.driver import pauses
 from gfjax.flow.loop import Recorder, advance, begin
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
 from gfjax.flow.size_classes import for_a_loop, takes_turns
-from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded, warn_about
+from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded
 from gfjax.flow.stopping import Rule
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
@@ -70,7 +71,7 @@ def solve(
             return solution
     else:
         solution = solve_eagerly(problem, flow, tol, max_steps, stable, progress, record)
-    warn_about(solution, problem=problem)
+    warn_about(solution, doubts_about(solution, problem))
     return trimmed(solution)
 
 

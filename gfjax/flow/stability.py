@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
 
+from gfjax._support.lapack import eigh
+from gfjax._support.printing import ShowsNumbers
 from gfjax._support.trees import select
 from gfjax.flow.davidson import Eigenpair, lowest_eigenpair, no_eigenpair
 from gfjax.flow.scheme import Flow
@@ -21,7 +23,7 @@ _MAX_ESCAPES = 40
 _LONGEST_ESCAPE, _ESCAPE_TRIALS = 0.8, 22
 
 
-class Stability(eqx.Module):
+class Stability(ShowsNumbers):
     """What `stable=True` found. The numbers are NaN where nothing was checked."""
 
     checked: Bool[Array, ""]  # the eigenvalue is that of the final orbitals
@@ -72,7 +74,8 @@ def check_and_escape(
 
     outcomes = {Code.saddle: is_unstable, Code.stability_unknown: ~lowest.converged | is_early}
     ended = state.replace(code=first_that_holds(outcomes, Code.converged))
-    restart = unevaluated(problem, flow, downhill.u).replace(row=state.row)
+    restart = unevaluated(problem, flow, downhill.u)
+    restart = restart.replace(row=state.row, unsolved_steps=state.unsolved_steps)
     restart = eqx.tree_at(lambda s: s.info.step, restart, state.steps)
     state = select(goes_on, restart, ended)
     found = (jnp.where(goes_on, jnp.full_like(x, jnp.nan), x) for x in (lowest.value, gap.value))
@@ -120,7 +123,7 @@ def _lowest_modes(problem: Problem, point: Point) -> tuple[Eigenpair, Eigenpair]
         )
         return lowest, nothing
 
-    levels, rotation = jnp.linalg.eigh(occupied_levels(point, padding_last=False))
+    levels, rotation = eigh(occupied_levels(point, padding_last=False))
     top_level, top_orbital = levels[..., -1:, None], u @ rotation[..., -1:]
     wider = jnp.concatenate([u, jnp.zeros_like(top_orbital)], axis=-1)
     has_electrons = jnp.any(occupied(u), axis=-1, keepdims=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.printing import ShowsNumbers
 from gfjax._support.trees import is_traced
 from gfjax.flow.policies import RECENT, Recent, StepInfo
 from gfjax.flow.scheme import Flow
@@ -16,7 +17,7 @@ from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Point, Problem
 
 
-class History(eqx.Module):
+class History(ShowsNumbers):
     """Row n describes iterate n and the step that reached it; row 0 is the start.
 
     Under `jit` or `vmap` the columns have room for `max_steps`, and are NaN (counts: zero) past the
@@ -46,6 +47,7 @@ class State(eqx.Module):
     rounding: Orbitals  # what the last sum U + increment lost
     retry_dt: Scalar  # of the next attempt, after a rejection
     rejections: Int[Array, ""]  # since the last step
+    unsolved_steps: Int[Array, ""]  # whose implicit mapping was not solved at the policy's dt
     evaluated: Bool[Array, ""]  # false while `point` holds only orbitals
     code: Int[Array, ""]
     direction_kind: str = eqx.field(static=True)
@@ -136,6 +138,7 @@ def unevaluated(problem: Problem, flow: Flow, u: Orbitals) -> State:
         rounding=jnp.zeros_like(u),
         retry_dt=zero,
         rejections=none,
+        unsolved_steps=none,
         evaluated=jnp.array(False),
         code=none + int(Code.running),
         direction_kind=type(flow.direction).__name__,

@@ -27,10 +27,15 @@ class Code(enum.IntEnum):
     not_orthonormal = 9
     dt_not_positive = 10
     dt_unstable = 11
+    outside_basis = 12
 
 
-# Two codes refine the message of a status, and keep its name.
-_REFINES = {Code.dt_not_positive: Code.stalled, Code.dt_unstable: Code.max_steps}
+# These codes refine the message of a status, and keep its name.
+_REFINES = {
+    Code.dt_not_positive: Code.stalled,
+    Code.dt_unstable: Code.max_steps,
+    Code.outside_basis: Code.not_orthonormal,
+}
 _NAMES = [_REFINES.get(code, code).name for code in Code]
 _MESSAGES = {
     Code.running: "The run has not finished.",
@@ -66,6 +71,10 @@ _MESSAGES = {
     Code.dt_unstable: (
         "The energy has stopped falling, because dt is past the limit of stability. Take a "
         "shorter dt, or wrap the policy in Backtracking."
+    ),
+    Code.outside_basis: (
+        "The initial orbitals reach into rows that are not basis functions of this problem, as "
+        "when a move has pruned more of them. Start from the problem's own initial orbitals."
     ),
 }
 

@@ -72,6 +72,9 @@ def _images(path: str, kind: str) -> list[Atoms]:
     # Unwrapped, these do not tell our user that ASE means to move them to a plugin.
     with open(path, encoding="utf-8") as file:
         if kind == "aims":
+            if any(line.split()[:1] == ["empty"] for line in file):  # which ASE would drop
+                raise InputError("FHI-aims's empty sites are not read; give ghost atoms in XYZ.")
+            file.seek(0)
             return [inspect.unwrap(aims.read_aims)(file)]
         return list(inspect.unwrap(aims.read_aims_output)(file, slice(None)))
 

@@ -250,8 +250,10 @@ class Calculator(calculator.Calculator):
         if kind is GAUSSIAN and not isinstance(old, FilledProblem):
             # This also suits the preconditioner to a state that is far from the guess.
             c = np.asarray(old.orthonormalizer) @ np.asarray(u)
-            return problem.with_coefficients(c, source=old)
-        return problem if moved is None else moved.with_initial_orbitals(u)
+            problem = problem.with_coefficients(c, source=old)
+        elif moved is not None:
+            problem = moved.with_initial_orbitals(u)
+        return problem.with_start_given(False)  # the ground state is wanted, whichever it is
 
 
 def _moved(problem: Any, positions: Float[np.ndarray, "atoms 3"]) -> Any:

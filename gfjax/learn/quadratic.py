@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gfjax._support.compiling import jit
 from gfjax._support.errors import InputError
+from gfjax._support.lapack import eigh
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision, ratio
 from gfjax.flow.directions import Direction, Gradient, Preconditioned
@@ -136,7 +137,7 @@ def _model_at(
     error = problem.tangent_part(minimum, problem.initial_orbitals)
     _, rows = jax.lax.scan(extend, (empty, empty.at[0].set(error)), jnp.arange(modes + 1))
     beside = jnp.diag(rows[1:-1, 1], 1)
-    values, vectors = jnp.linalg.eigh(jnp.diag(rows[1:, 0]) + beside + beside.T)
+    values, vectors = eigh(jnp.diag(rows[1:, 0]) + beside + beside.T)
     is_stable = values > _LEAST_CURVATURE
     curvatures = jnp.where(is_stable, values, values[-1])
     errors = jnp.where(is_stable, rows[0, 1] * jnp.abs(vectors[0]) * ratio(1, values, 0), 0)

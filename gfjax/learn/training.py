@@ -37,7 +37,7 @@ from gfjax.learn.updates import (
 from gfjax.learn.weights import Trainable, picked_names, with_weights
 from gfjax.problem import Problem
 from gfjax.runs import storage
-from gfjax.runs.checkpoint import describe_flow, describe_problem
+from gfjax.runs.checkpoint import as_first_stored, describe_flow, describe_problem
 from gfjax.runs.policy import restored, save_policy
 from gfjax.runs.stored_state import STATE, by_name, from_names, named_arrays
 
@@ -160,7 +160,7 @@ def train(
         "code": fingerprint(code) if (code := users_code(flow)) else None,
         "validate_every": every,
         "flow": describe_flow(flow),
-        "problems": _digest([[describe_problem(p) for p in each] for each in sets]),
+        "problems": _digest([[as_first_stored(describe_problem(p)) for p in s] for s in sets]),
     }
 
     def say(message: str) -> None:

@@ -17,19 +17,20 @@ from gfjax.flow.loop import Run
 from gfjax.flow.scheme import Flow
 from gfjax.flow.stability import resolution
 from gfjax.flow.state import History
+from gfjax.flow.status import Code
 from gfjax.problem import Problem
 from gfjax.runs import storage
 from gfjax.runs.stored_state import (
     HISTORY,
+    RUN_STATE,
     STABILITY,
-    STATE,
     by_name,
     filled,
     from_names,
     named_arrays,
 )
 
-FORMAT = storage.Format("checkpoint", 2)
+FORMAT = storage.Format("checkpoint", 3)
 _BASIS = "problem/orthonormalizer"
 
 
@@ -38,6 +39,14 @@ class Checkpoint:
     path: Path
     header: dict[str, Any]  # problem, flow, solver, versions and steps
     arrays: dict[str, np.ndarray]
+
+    @property
+    def energy(self) -> float:
+        return float(self._array("state/point/energy"))
+
+    @property
+    def has_converged(self) -> bool:
+        return int(self._array("state/status")) == Code.converged
 
     def require_flow(self, flow: Flow) -> None:
         dtype = "float32" if self.header["problem"].get("dtype") == "float32" else "float64"
@@ -65,7 +74,7 @@ class Checkpoint:
             return array
 
         stored = filled(_named(shapes, shapes.state.row), read)
-        state = from_names(shapes.state, STATE, stored["state"])
+        state = from_names(shapes.state, RUN_STATE, stored["state"])
         run = Run(state, from_names(shapes.stability, STABILITY, stored["stability"]))
         return run, from_names(state.row, HISTORY, stored["history"])
 
@@ -92,7 +101,7 @@ def write_checkpoint(
 
 def _named(run: Run, history: History) -> dict[str, Any]:
     return {
-        "state": by_name(run.state, STATE),
+        "state": by_name(run.state, RUN_STATE),
         "history": by_name(history, HISTORY),
         "stability": by_name(run.stability, STABILITY),
     }
@@ -108,6 +117,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
     if header["format_version"] == 1 and (u := arrays.get("state/point/u")) is not None:
         arrays["state/rounding"] = np.zeros_like(u)
         arrays["stability/threshold"] = np.asarray(resolution(u.dtype), u.dtype)
+    if header["format_version"] < 3:
+        arrays["state/unsolved_steps"] = np.zeros((), np.int32)
     return Checkpoint(path, header, arrays)
 
 
@@ -162,7 +173,14 @@ def _same(stored: Any, current: Any) -> bool:
         return len(stored) == len(current) and all(map(_same, stored, current))
     if isinstance(stored, float) and isinstance(current, float):
         return bool(np.isclose(stored, current, rtol=1e-12, atol=1e-15))
-    return stored == current
+    return stored in (current, as_first_stored(current))
+
+
+def as_first_stored(settings: Any) -> Any:
+    """With the names that earlier releases stored, so that digests of settings stay the same."""
+    if isinstance(settings, dict):
+        return {name: as_first_stored(value) for name, value in settings.items()}
+    return getattr(settings, "former", settings)
 
 
 def _basis_of(problem: Problem) -> dict[str, np.ndarray]:

@@ -72,8 +72,9 @@ class Layout:
             if resume and not self.holds(folder):
                 message = f"'{folder}' holds no {self.job}, so this one starts from the beginning."
                 warn(message)
-            remove(folder, map(storage.partial_pattern, self.saved + self.derived))
             yield folder
+            # Only now, since a job that is refused must leave the folder as it was.
+            remove(folder, map(storage.partial_pattern, self.saved + self.derived))
 
 
 def remove(folder: Path, patterns: Iterable[str]) -> None:

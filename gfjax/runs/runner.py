@@ -17,10 +17,11 @@ from gfjax._support.errors import InputError
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision
 from gfjax._support.warn import warn
+from gfjax.flow.doubts import doubts_about, warn_about
 from gfjax.flow.driver import Pause, pauses, shapes_of_run
 from gfjax.flow.loop import Run
 from gfjax.flow.scheme import Flow
-from gfjax.flow.solution import Solution, warn_about
+from gfjax.flow.solution import Solution
 from gfjax.flow.solve import MAX_STEPS, prepared
 from gfjax.flow.stability import unchecked
 from gfjax.flow.state import History, State
@@ -61,7 +62,8 @@ def run_flow(
         solution = run_in_folder(
             problem, flow, tol, max_steps, stable, folder, resume, progress, summarise
         )
-    warn_about(jax.device_get(solution), problem=problem)
+    found = jax.device_get(solution)
+    warn_about(found, doubts_about(found, problem))
     return solution
 
 
@@ -75,8 +77,13 @@ def run_in_folder(
     resume: bool,
     progress: bool,
     summarise: Summarise,
+    before_saving: Callable[[], None] = lambda: None,
+    start: Problem | None = None,
 ) -> Solution:
-    """`run_flow` in a folder that is open already."""
+    """`run_flow` in a folder that is open already. Nothing is written before the first step.
+
+    `start` is the problem with other initial orbitals. The files describe `problem` itself.
+    """
     stored = None
     if resume and folder is not None and os.path.lexists(folder / run_folder.CHECKPOINT):
         stored = read_checkpoint(folder / run_folder.CHECKPOINT)
@@ -90,7 +97,8 @@ def run_in_folder(
         stored.require_flow(flow)
         max_steps = max(max_steps, stored.header["steps"])
     stable = bool(earlier.get("stable") if stable is None else stable)
-    job = _Job(problem, flow, Rule.of(tolerance, max_steps, stable), folder, summarise)
+    rule = Rule.of(tolerance, max_steps, stable)
+    job = _Job(problem, flow, rule, folder, summarise, before_saving, start or problem)
 
     resumed = None
     if stored is not None:
@@ -110,12 +118,14 @@ class _Job:
     rule: Rule
     folder: Path | None
     summarise: Summarise
+    before_saving: Callable[[], None]
+    start: Problem
 
     def finish(
         self, resumed: tuple[Run, History] | None, signals: list[int], progress: bool
     ) -> Solution:
         next_save, options = 0.0, (resumed, None, progress, _PAUSE_SECONDS)
-        for pause in pauses(self.problem, self.flow, self.rule, *options):
+        for pause in pauses(self.start, self.flow, self.rule, *options):
             if pause.solution is not None or signals:
                 self.save(pause)
                 break
@@ -134,6 +144,7 @@ class _Job:
         """No result outlives its checkpoint."""
         if self.folder is None:
             return
+        self.before_saving()
         tol, max_steps, stable = self.rule
         solver = {"tol": float(tol), "max_steps": int(max_steps), "stable": stable}
         result, settings = self.folder / run_folder.RESULT, (self.problem, self.flow, solver)

@@ -162,25 +162,41 @@ def make_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out of it. The lock dies with its process."""
+    """Make the folder and keep other runs out of it. The lock dies with its process.
+
+    A job that writes nothing leaves nothing: no lock file, and no folder that was not there.
+    """
+    path = folder / ".lock"
+    made = [place for place in (path, folder, *folder.parents) if not os.path.lexists(place)]
     make_folder(folder)
+    lock = _acquire(path)
     try:
-        lock = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-    try:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is using '{folder}'; wait for it, or choose another folder."
-            ) from None
-        except OSError:
-            message = f"The file system of '{folder}' has no locks; start only one run in it."
-            warn(message)
         yield
     finally:
+        with contextlib.suppress(OSError):  # the first folder that holds anything ends this
+            for place in made:
+                (os.unlink if place == path else os.rmdir)(place)
         os.close(lock)
+
+
+def _acquire(path: Path) -> int:
+    try:
+        lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise _unwritable(path.parent, error) from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.path.samestat(os.fstat(lock), os.stat(path)):  # or its last holder has removed it
+            return lock
+    except (BlockingIOError, FileNotFoundError):
+        pass
+    except OSError:
+        warn(f"The file system of '{path.parent}' has no locks; start only one run in it.")
+        return lock
+    os.close(lock)
+    raise InputError(
+        f"Another run is using '{path.parent}'; wait for it, or choose another folder."
+    )
 
 
 @contextlib.contextmanager

@@ -39,6 +39,7 @@ STATE: Names = {
     "evaluated": "evaluated",
     "status": "code",
 }
+RUN_STATE: Names = {**STATE, "unsolved_steps": "unsolved_steps"}  # a training has no use for it
 
 
 def by_name(tree: Any, names: Names) -> dict[str, Any]:

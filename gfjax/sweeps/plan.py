@@ -26,6 +26,7 @@ from gfjax.flow.solve import MAX_STEPS, _is_stack, prepared
 from gfjax.geometry import load_frames, load_molecule
 from gfjax.geometry.molecule import Molecule
 from gfjax.problem import Problem
+from gfjax.runs.checkpoint import as_first_stored
 from gfjax.runs.config import MOLECULE_KEYS, check_problem
 from gfjax.runs.discretisations import discretisation_of
 from gfjax.runs.problems import check_quickly, self_contained
@@ -243,8 +244,7 @@ def _given_case(label: str, problem: Problem) -> Case:
         return isinstance(node, Facts)  # whose key is new with each build
 
     content = jax.tree.map(lambda x: None if is_facts(x) else x, problem, is_leaf=is_facts)
-    stored = {name: getattr(x, "former", x) for name, x in settings.items()}  # so that keys last
-    key = digest([label, fingerprint([content, stored])])
+    key = digest([label, fingerprint([content, as_first_stored(settings)])])
     return Case(key, problem, problem.initial_orbitals.dtype == np.float32, columns)
 
 

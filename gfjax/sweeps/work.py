@@ -17,10 +17,10 @@ from gfjax._support.errors import ConvergenceWarning
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.padding import Shape
 from gfjax._support.warn import collected_warnings
-from gfjax.flow.scheme import Flow
-from gfjax.flow.search import explore
-from gfjax.flow.size_classes import Size, may_pad, size_of
 from gfjax.flow.doubts import doubts_about
+from gfjax.flow.scheme import Flow
+from gfjax.flow.search import Start, explore
+from gfjax.flow.size_classes import Size, may_pad, size_of
 from gfjax.flow.solution import Solution, unpadded
 from gfjax.flow.solve import prepared, solve_compiled, solve_eagerly
 from gfjax.problem import Problem
@@ -93,8 +93,8 @@ def _searched(problem: Problem, flow: Flow, tol: jax.Array, solver: Table) -> tu
     """The run that reached the lowest minimum, or else the first, with the work of all."""
     runs: list[Solution] = []
 
-    def solve_start(_number: int, start: Problem, limit: int) -> Solution:
-        runs.append(solve_eagerly(start, flow, tol, limit, stable=True))
+    def solve_start(_number: int, start: Start, limit: int) -> Solution:
+        runs.append(solve_eagerly(start[1], flow, tol, limit, stable=True))
         return runs[-1]
 
     solve_eagerly(problem, flow, tol, 0, stable=True)  # compiles

@@ -7,7 +7,7 @@ import pytest
 
 import gfjax
 from gfjax import manifold
-from gfjax._support import linalg
+from gfjax._support import lapack, linalg
 from tests.toys import random_orbitals, toy
 
 RANDOM = np.random.default_rng(0)
@@ -34,14 +34,14 @@ def test_the_search_for_lu_finds_one():
 )
 def test_a_solve_asks_for_no_lu_which_a_tpu_lacks_in_float64(build, flow):
     text = lowered_for_tpu(lambda problem: gfjax.solve(problem, flow).energy, build())
-    assert "@Qr" in text and not re.search("LuDecomposition|lapack", text)
+    assert "@Qr" in text and not re.search("LuDecomposition|@lapack", text)
 
 
 def test_the_cayley_step_by_qr_is_as_orthonormal(monkeypatch):
     u = random_orbitals(RANDOM, (60, 8))
     r = manifold.project(u, RANDOM.normal(size=u.shape)) / 10
     expected = manifold.cayley_step(u, u - r / 2, r, 1.0)
-    monkeypatch.setattr(manifold, "solve", linalg.solve_by_qr)
+    monkeypatch.setattr(manifold, "solve", lapack.solve_by_qr)
     found = manifold.cayley_step(u, u - r / 2, r, 1.0)
     np.testing.assert_allclose(found, expected, atol=1e-14)
     assert manifold.orthogonality_error(found) < 1e-14

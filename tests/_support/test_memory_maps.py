@@ -1,3 +1,6 @@
+import gc
+
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -14,6 +17,8 @@ def test_many_shapes_stay_within_the_limit_on_memory_maps(tmp_path, monkeypatch)
             assert program(jnp.zeros(size)) == 0
             yield memory_maps._count()
 
+    jax.clear_caches()  # or earlier tests' programs could be freed between the counts
+    gc.collect()
     first, *_, last = counts(range(2, 8))
     assert last > first  # or programs no longer hold maps, and the module can go
     limit = 2 * last - first

@@ -138,13 +138,18 @@ def test_a_bad_schedule_is_refused(dt):
 
 def test_the_shipped_policy_is_cheaper_than_barzilai_borwein():
     names = ("CH3OH", "HCl", "C2H4", "N2H4", "H2O2", "HOCl", "SiH4", "CO2")
-    problems = [gfjax.gaussian_problem(name, "6-31g", "hf") for name in names]
+    # Both flows are chaotic, so one run's count turns on rounding. Each molecule gets three starts.
+    random, problems = np.random.default_rng(0), []
+    for problem in (gfjax.gaussian_problem(name, "6-31g", "hf") for name in names):
+        u = np.asarray(problem.initial_orbitals)
+        starts = np.linalg.qr(u + 1e-4 * random.normal(size=(3, *u.shape)))[0]
+        problems += map(problem.with_initial_orbitals, starts)
     tuned = gfjax.Flow(step=gfjax.BarzilaiBorwein(threshold=0.8, window=3))
     learned, secant = (
         np.array([int(s.gradient_evaluations) for s in gfjax.solve_many(problems, flow)])
         for flow in (gfjax.load_policy(), tuned)
     )
-    assert np.exp(np.mean(np.log(learned / secant))) < 0.95
+    assert np.exp(np.mean(np.log(learned / secant))) < 0.95  # 0.84, with a standard error of 0.02
 
 
 def test_a_policy_loads_under_jit():

@@ -134,7 +134,8 @@ def test_orthogonality_holds_for_any_step_size(mapping):
         solution = follow(toy(seed), gfjax.Flow(mapping, gfjax.Fixed(dt)), 5)
         u = np.asarray(solution.orbitals)
         assert solution.steps == 5
-        assert np.linalg.norm(u.T @ u - np.eye(3)) < 2e-13
+        # A step that adds more than 100 eps ‖U‖ is rejected. One more such share is for the start.
+        assert np.linalg.norm(u.T @ u - np.eye(3)) < 6 * 100 * np.finfo(float).eps * 3**0.5
 
 
 @pytest.mark.parametrize("mapping", [MAPPINGS[i] for i in (2, 6, 7, 9, 11)], ids=name)

@@ -1,5 +1,6 @@
 import functools
 import json
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -64,3 +65,30 @@ def test_a_killed_search_resumes(tmp_path, monkeypatch):
     resumed = searching.run_search(wells(), output=tmp_path, budget=10, resume=True)
     assert outline(resumed) == outline(gfjax.search(wells(), budget=10))
     assert json.loads((tmp_path / "result.json").read_text())["energy"] == resumed[0].energy
+
+
+def resumed_energy(folder, **options):
+    found = searching.run_search(wells(), output=folder, resume=True, **options)
+    stored = json.loads((folder / "result.json").read_text())
+    assert (stored["energy"], stored["converged"]) == (found[0].energy, found[0].converged)
+    return round(stored["energy"], 8)
+
+
+def test_a_resumed_search_never_ends_higher(tmp_path):
+    first = searching.run_search(wells(), output=tmp_path, budget=10)
+    assert outline(first)[0][0] == -3
+    for options in ({"budget": 1}, {"budget": 1, "seed": 5}, {"budget": 2, "max_steps": 0}):
+        assert resumed_energy(tmp_path, **options) == -3
+    again = searching.run_search(wells(), output=tmp_path, budget=1, resume=True)
+    assert [row[0] for row in outline(again)] == [row[0] for row in outline(first)]
+
+    for _ in range(2):
+        with pytest.warns(gfjax.ConvergenceWarning, match="there is a lower one"):
+            assert resumed_energy(tmp_path, budget=1, tol=1e-300, max_steps=0) == -3
+        assert not json.loads((tmp_path / "result.json").read_text())["converged"]
+    assert resumed_energy(tmp_path, budget=1, tol=1e-6) == -3
+
+    for start in (tmp_path / "starts").iterdir():
+        if start.name != "0-0":
+            shutil.rmtree(start)
+    assert resumed_energy(tmp_path, budget=1) == -3

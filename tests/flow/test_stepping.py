@@ -129,11 +129,20 @@ def test_a_flow_prints_its_numbers():
     )
 
 
+def creep_and_its_bound(solution):
+    """How far ‖UᵀU - I‖ rose, and what one rounding of U and that of the measurement can add.
+
+    Each entry of UᵀU takes eps from the first and n eps/2 from the second. Without compensated
+    summation, the two runs below exceed this 100 times and 5 times.
+    """
+    errors, (n, k) = np.asarray(solution.history.orthogonality), solution.orbitals.shape
+    return errors.max() - errors[0], k * (n + 2) * np.finfo(float).eps / 2
+
+
 def test_orthogonality_does_not_creep_at_the_rounding_floor():
     solution = follow(toy(), gfjax.Flow(step=gfjax.Fixed(0.1)), 12_000)
-    assert solution.steps == 12_000 and solution.orthogonality < 2e-15
-    errors = np.asarray(solution.history.orthogonality)
-    assert errors[-2000:].mean() < 1.2 * errors[1000:3000].mean()
+    creep, bound = creep_and_its_bound(solution)
+    assert solution.steps == 12_000 and creep < bound
 
 
 def test_optimised_code_keeps_the_energy_and_the_compensated_sum(optimised):
@@ -141,5 +150,14 @@ def test_optimised_code_keeps_the_energy_and_the_compensated_sum(optimised):
     solution = follow(problem, gfjax.Flow(step=gfjax.Fixed(0.05)), 3000)
     reference = problem.origin.mean_field.copy().run(conv_tol=1e-12)
     assert solution.energy == approx(reference.e_tot, abs=1e-10)
-    errors = np.asarray(solution.history.orthogonality)
-    assert errors.max() < errors[0] + 1e-15
+    creep, bound = creep_and_its_bound(solution)
+    assert creep < bound
+
+
+def test_what_a_run_returns_prints_its_numbers():
+    solution, state = gfjax.solve(toy(), stable=True), gfjax.init(toy())
+    assert f"lowest_eigenvalue={solution.stability.lowest_eigenvalue:.6g}" in repr(
+        solution.stability
+    )
+    assert f"energy=[{solution.history.energy[0]:.6g}, " in repr(solution.history)
+    assert f"gradient_norm={state.gradient_norm:.6g}" in repr(state.info)

@@ -6,17 +6,24 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from gfjax._support.trees import full_precision
+from gfjax._support.errors import InputError
+from gfjax._support.trees import full_precision, is_traced, stop_gradient
 from gfjax.dft.kohn_sham import KohnShamProblem, Populations
 from gfjax.manifold import Orbitals, Scalar
+from gfjax.problem import losses_between
 
 # What the base problem knows of the system, and what it computes from orbitals
 _SETTINGS = ("molecule", "functional", "origin", "orthonormalizer", "positions", "field")
 _OBSERVABLES = ("coefficients", "density_matrix", "density", "orbital_values")
+_OTHER_BASIS = (
+    "At these positions another number of basis functions is pruned, so a smeared or restricted "
+    "open-shell problem needs a new start. Call with_positions outside jit and vmap."
+)
 
 
 class FilledProblem(KohnShamProblem):
@@ -30,7 +37,7 @@ class FilledProblem(KohnShamProblem):
 
     @abc.abstractmethod
     def over(self, base: Any) -> Self:
-        """This problem, started where `base`, which differs only in its start, would start."""
+        """This problem, started where `base`, which has the same electrons, would start."""
 
     @abc.abstractmethod
     def determinant(self, u: Orbitals) -> Orbitals:
@@ -66,7 +73,28 @@ class FilledProblem(KohnShamProblem):
         return self.base.orbitals_by_spin(self.weighted(u))
 
     def with_positions(self, positions: ArrayLike) -> Self:
-        return dataclasses.replace(self, base=self.base.with_positions(positions))  # type: ignore[call-arg]
+        """Moved as `base` is. If that takes a new guess, so does this, except under jit or vmap."""
+        old, base = self.base, self.base.with_positions(positions)
+        if base.initial_orbitals is old.initial_orbitals:
+            return dataclasses.replace(self, base=base)  # type: ignore[call-arg]
+        if not is_traced(known := stop_gradient(base)):  # as it is under grad
+            return dataclasses.replace(self.over(known), base=base)  # type: ignore[call-arg]
+        # A new start takes dense work on the host, and its shape may differ.
+        if base.basis_mask.shape != old.basis_mask.shape:
+            raise InputError(_OTHER_BASIS)
+        is_other = jnp.any(base.basis_mask != old.basis_mask)
+        start = eqx.error_if(self.initial_orbitals, is_other, _OTHER_BASIS, on_error="raise")
+        return dataclasses.replace(self, base=base, initial_orbitals=start)  # type: ignore[call-arg]
+
+    def losses_from_start(self, u: Orbitals) -> Float[Array, "*spin orbitals"]:
+        return losses_between(self.weighted(self.initial_orbitals), self.weighted(u))
+
+    def with_start_given(self, is_given: bool) -> Self:
+        return dataclasses.replace(self, base=self.base.with_start_given(is_given))  # type: ignore[call-arg]
+
+    @property
+    def start_is_given(self) -> bool:
+        return self.base.start_is_given
 
     def with_field(self, field: ArrayLike) -> Self:
         return dataclasses.replace(self, base=self.base.with_field(field))  # type: ignore[call-arg]

@@ -16,7 +16,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from gfjax._support.errors import InputError
-from gfjax._support.linalg import eigenvalues, eigh, matrix_function, solve, trace_of
+from gfjax._support.lapack import eigh, inverse_cholesky, solve
+from gfjax._support.linalg import eigenvalues, matrix_function, trace_of
 from gfjax._support.trees import full_precision, ratio
 from gfjax.dft.filling.entropy import ENTROPY_PARTS
 from gfjax.dft.filling.filled import FilledProblem
@@ -96,9 +97,11 @@ class Smeared(FilledProblem):
     def over(self, base: Any) -> Self:
         from gfjax.dft.filling.start import smeared
 
-        bands = self.initial_orbitals.shape[-1]
-        new = smeared(base, float(self.width), self.method, bands, self.fixes_spin)
-        return dataclasses.replace(self, base=base, initial_orbitals=new.initial_orbitals)
+        bands = min(self.initial_orbitals.shape[-1], base.initial_orbitals.shape[-2])
+        new: Any = smeared(base, float(self.width), self.method, bands, self.fixes_spin)
+        is_moved = not np.array_equal(base.positions, self.base.positions)
+        # The starts of a search share one energy, in which the guess of μ has a tiny part.
+        return new if is_moved else dataclasses.replace(new, potential=self.potential)
 
     def with_coefficients(self, coefficients: Any, source: Any = None) -> Self:
         """Started from a determinant, smeared. `with_initial_orbitals` keeps occupations too."""
@@ -177,8 +180,7 @@ class Smeared(FilledProblem):
         padding = identity * ~occupied(w)[..., None]
         shift = self._shift(particles, holes + padding)
         scale = jnp.exp(shift)[:, None, None]
-        lower = jnp.linalg.cholesky(scale * particles + holes + padding)
-        whiten = jax.scipy.linalg.solve_triangular(lower, identity + 0 * lower, lower=True)
+        whiten = inverse_cholesky(scale * particles + holes + padding)
         # On the manifold this is I. Off it, it keeps the energy's plain growth, so Λ holds levels.
         growth = (identity + particles + holes) / 2
         columns = inside @ (jnp.sqrt(scale) * growth @ whiten.mT)
@@ -203,10 +205,9 @@ class Smeared(FilledProblem):
             return a - pooled(count - self.electrons + _SLACK * a) / pooled(slope + _SLACK), None
 
         fixed, rest = jax.lax.stop_gradient((particles, holes))
-        lower = jnp.linalg.cholesky(fixed + rest)
-        half = jax.scipy.linalg.solve_triangular(lower, fixed, lower=True)
-        f = jnp.linalg.eigvalsh(jax.scipy.linalg.solve_triangular(lower, half.mT, lower=True))
-        f, electrons = jnp.clip(f, 0, 1), jax.lax.stop_gradient(self.electrons)
+        whiten = inverse_cholesky(fixed + rest)
+        f = jnp.clip(eigenvalues(whiten @ fixed @ whiten.mT), 0, 1)
+        electrons = jax.lax.stop_gradient(self.electrons)
 
         def bisect(a: Array, reach: Scalar) -> tuple[Array, None]:
             scaled = jnp.exp(a)[:, None] * f

@@ -70,7 +70,7 @@ def build(
     kinetic = mol.intor_symmetric("int1e_kin")
     repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
     model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts)
-    preconditioner = first_guess(mf, model, _moments(mol, molecule))
+    preconditioner, is_given = first_guess(mf, model, _moments(mol, molecule))
     blocks = np.asarray(preconditioner.occupied)
 
     settings = _settings(mf, auxmol, molecule, functional)
@@ -93,7 +93,7 @@ def build(
         functional=functional,
         preconditioner=preconditioner,
         field=None,
-        facts=Facts(Origin(molecule, blank_copy(mf), settings, held)),
+        facts=Facts(Origin(molecule, blank_copy(mf), settings, held, start_is_given=is_given)),
         nuclei=build_nuclei(mf, functional),
         terms=terms,
     )

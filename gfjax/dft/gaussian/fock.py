@@ -161,8 +161,9 @@ class RoughModel:
 
     @functools.cached_property
     def _splitting(self) -> Float[np.ndarray, "functions functions"]:
-        with self.mol.with_common_origin(self.mol.atom_coords().mean(axis=0)):
-            moments = self.mol.intor_symmetric("int1e_rr", comp=9)[::4]
+        mol = self.mol.copy()  # other threads may be using the problem's own
+        mol.set_common_origin(mol.atom_coords().mean(axis=0))
+        moments = mol.intor_symmetric("int1e_rr", comp=9)[::4]
         return np.tensordot(_AXIS_SPLITTING, moments, axes=1)
 
 

@@ -29,18 +29,23 @@ def check_guess(name: Any) -> str:
 
 def first_guess(
     mf: Any, model: RoughModel, moments: Float[np.ndarray, " atoms"] | None
-) -> Preconditioner:
-    """The preconditioner at the start, whose `occupied` states are the initial orbitals."""
+) -> tuple[Preconditioner, bool]:
+    """The preconditioner at the start, and whether that start is a determinant which `mf` holds.
+
+    The preconditioner's `occupied` states are the initial orbitals.
+    """
     mol, given = mf.mol, _given_density(mf)
     if given is not None:
         density = _by_spin(given, model)
-        orbitals = _orbitals_of(density, model)
-        return model.aufbau(density) if orbitals is None else model.at_orbitals(orbitals)
+        if (orbitals := _orbitals_of(density, model)) is None:
+            return model.aufbau(density), False
+        return model.at_orbitals(orbitals), True
     density = guess_density(mf) if moments is None else _polarised(mf, moments)
     is_atomic = _guess_name(mf) in ("minao", "atom") and not _is_pyscfs_own(mf)
     if is_atomic and any(is_metal(mol, atom) for atom in range(mol.natm)):
-        return model.fullest(model.settled(density, TEMPERATURES, hold_spins=moments is not None))
-    return model.aufbau(_by_spin(density, model))
+        settled = model.settled(density, TEMPERATURES, hold_spins=moments is not None)
+        return model.fullest(settled), False
+    return model.aufbau(_by_spin(density, model)), False
 
 
 def guess_density(mf: Any) -> Density:

@@ -40,6 +40,7 @@ class Origin:
     # What the object held and its settings cannot give again, by PySCF's names: _eri, _cderi, and
     # the values of a user's get_hcore and energy_nuc.
     held: dict[str, Any] = dataclasses.field(default_factory=dict)
+    start_is_given: bool = False
 
 
 class GaussianProblem(KohnShamProblem):

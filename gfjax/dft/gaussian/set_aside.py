@@ -3,7 +3,6 @@
 import os
 from typing import Any, NamedTuple
 
-import numpy as np
 from pyscf import gto
 
 
@@ -14,21 +13,12 @@ class SetAside(NamedTuple):
 
 def set_aside(mf: Any) -> SetAside:
     """Of a user's object, or of a blank copy, which has neither and keeps them as `_set_aside`."""
-    return vars(mf).get("_set_aside") or SetAside(_symmetry(mf.mol), _chkfile(mf))
+    return vars(mf).get("_set_aside") or SetAside(mf.mol.symmetry or False, _chkfile(mf))
 
 
 def with_symmetry(mol: gto.Mole, symmetry: bool | str) -> gto.Mole:
     """A silent copy with the group and axes that PySCF finds at this geometry."""
     return mol.copy(deep=False).set(symmetry=symmetry, verbose=0)._build_symmetry()
-
-
-def _symmetry(mol: gto.Mole) -> bool | str:
-    if mol.symmetry or mol.symm_orb is None:
-        return mol.symmetry or False
-    # gaussian_problem switches symmetry off in its copy of a Mole, where the group remains.
-    found = with_symmetry(mol, True)
-    is_found = found.groupname == mol.groupname and np.allclose(found._symm_axes, mol._symm_axes)
-    return is_found or mol.groupname
 
 
 def _chkfile(mf: Any) -> str | bool:

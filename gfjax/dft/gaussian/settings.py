@@ -15,6 +15,7 @@ from gfjax.dft.gaussian.build import build
 from gfjax.dft.gaussian.guess import check_guess
 from gfjax.dft.gaussian.hamiltonian_settings import with_hamiltonian
 from gfjax.dft.gaussian.method import apply_functional
+from gfjax.dft.gaussian.set_aside import SetAside
 from gfjax.dft.gaussian.solvent import with_solvent
 from gfjax.dft.xc import Functional, resolve_functional
 from gfjax.geometry.molecule import Molecule, electrons_by_spin, whole_number
@@ -70,6 +71,8 @@ def recipe(system: Any, **given: Any) -> Recipe:
     mf = with_hamiltonian(mf, given["x2c"], given["point_charges"], given["hcore"])
     mf = with_solvent(mf, given["solvent"], given["solvent_model"])
     mf.init_guess = check_guess(given["guess"])
+    if is_mole(system):
+        mf._set_aside = SetAside(system.symmetry or False, chkfile=True)
     return Recipe(mf, functional, molecule, electrons)
 
 

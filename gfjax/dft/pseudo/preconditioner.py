@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gfjax import manifold
+from gfjax._support.lapack import inverse_cholesky
 from gfjax.manifold import Orbitals, Square
 
 GAP = 0.35  # Ha; a typical distance from the highest orbital to the empty ones
@@ -17,7 +18,8 @@ def kinetic_inverse(kinetic: Float[Array, " basis"], depth: Square, x: Orbitals)
     """A multiple of the Y with T Y + Y D = X: exact at T = 0, and to leading order at large T."""
     inverse = 1 / (kinetic[:, None] + _TYPICAL_DEPTH)
     low = _TYPICAL_DEPTH * inverse
-    weighted = x @ (_TYPICAL_DEPTH * _inverse(depth))
+    root = inverse_cholesky(depth)
+    weighted = x @ (_TYPICAL_DEPTH * root.mT @ root)
     return _SCALE * inverse * (low * weighted + (1 - low) * x)
 
 
@@ -29,13 +31,6 @@ def orbital_depths(u: Orbitals, lagrange: Square) -> Square:
     shift = _smooth_norm(lagrange, 1.0)
     highest = _largest_eigenvalue_bound(lagrange + shift * filled) - shift
     return GAP * identity + highest * filled - lagrange
-
-
-def _inverse(matrix: Square) -> Square:
-    """By Cholesky, since the TPU compiler has no LU in float64."""
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-    return root.mT @ root
 
 
 def _largest_eigenvalue_bound(matrix: Square) -> Float[Array, "*spin 1 1"]:

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
 
 from gfjax._support.errors import InputError
-from gfjax._support.programs import Program, first_line
+from gfjax._support.programs import Program, first_line, shapes_of
 from gfjax._support.trees import cast
 from gfjax.dft.xc.density import (
     FLOAT32_MIN_T,
@@ -52,15 +52,16 @@ class CustomFunction(eqx.Module):
             fn = jax.tree_util.Partial(fn.func, *fn.args, **fn.keywords)
         numbers, rest = eqx.partition(fn, lambda x: eqx.is_array(x) or isinstance(x, float))
         numbers = jax.tree.map(_strongly_typed, numbers)
+        shapes = shapes_of(numbers)
 
         def trace(shape: tuple[int, ...]) -> tuple[ClosedJaxpr, Any]:
             return jax.make_jaxpr(
                 lambda leaves, *point: eqx.combine(leaves, rest)(*point, **keywords),
                 return_shape=True,
-            )(numbers, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
+            )(shapes, *[jax.ShapeDtypeStruct(shape, jnp.result_type(float))] * count)
 
-        closed = _trace_one_point(trace, self.name)
-        self.program = Program(closed)
+        again = functools.partial(_trace_one_point, trace, self.name)
+        self.program = Program(closed := again(), again)
         self.parameters = (*map(_strongly_typed, closed.consts), *jax.tree.leaves(numbers))
 
     def __call__(

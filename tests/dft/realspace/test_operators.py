@@ -12,6 +12,7 @@ from scipy.special import erf, eval_legendre
 import gfjax
 from gfjax._support.compiling import jit
 from gfjax.dft.pseudo.gth import load_pseudopotential
+from gfjax.dft.pseudo.valence import polished
 from gfjax.dft.realspace.build import build_real_space_problem
 from gfjax.dft.realspace.centred import CentredFunctions
 from gfjax.dft.realspace.spacing import default_spacing
@@ -132,12 +133,34 @@ def test_without_patches_the_functional_is_the_plain_sum_even_in_a_stack():
     assert without == pytest.approx(plain, abs=1e-11) and abs(patched - plain) > 1e-5
 
 
-def test_a_long_start_is_orthonormal_and_measured_so():
-    """Against sums without rounding. A matrix product is off by about 1e-15 in each length."""
-    u = build(("Ar",), [[0.1, 0, 0]], spacing=0.14, radius=5).initial_orbitals
+def exact_error(u):
+    """‖UᵀU - I‖, with sums that do not round."""
     columns = list(np.asarray(u).T)
-    exact = [[math.fsum(np.append(a * b, -float(a is b))) for a in columns] for b in columns]
-    assert np.linalg.norm(exact) < 1e-15 and gfjax.manifold.orthogonality_error(u) < 1e-15
+    return np.linalg.norm(
+        [[math.fsum(np.append(a * b, -float(a is b))) for a in columns] for b in columns]
+    )
+
+
+def rounding_of_a_tree(rows, columns):
+    """A bound on the error in the lengths of unit columns, if their squares are summed in a tree.
+
+    A term loses at most eps/2 to each addition that it goes through (Higham, Accuracy and Stability
+    of Numerical Algorithms, section 4.2). NumPy's and XLA's trees add at most 32 numbers at a node.
+    """
+    return math.sqrt(columns) * 32 * math.ceil(math.log(rows, 32)) * np.finfo(float).eps / 2
+
+
+def test_a_long_start_is_orthonormal_and_measured_so():
+    u = build(("Ar",), [[0.1, 0, 0]], spacing=0.14, radius=5).initial_orbitals
+    assert max(exact_error(u), gfjax.manifold.orthogonality_error(u)) < rounding_of_a_tree(*u.shape)
+
+    # Equal terms all round one way, so a matrix product's running sum is far outside the bound.
+    rows = 3 * 10**6
+    flat, bound = np.full((rows, 1), rows**-0.5), rounding_of_a_tree(rows, 2)
+    flat = np.hstack([flat, flat * np.resize([1, -1], (rows, 1))])
+    assert abs(np.cumsum(flat[:, 0] ** 2)[-1] - 1) > 100 * bound
+    assert exact_error(polished(flat * (1 + 1e-9))) < bound
+    assert gfjax.manifold.orthogonality_error(flat) < bound
 
 
 def test_the_default_spacing_follows_the_hardest_element():

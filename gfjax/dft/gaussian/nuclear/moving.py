@@ -56,6 +56,7 @@ def _moved_now(problem: GaussianProblem, positions: ArrayLike) -> GaussianProble
         moved = moved.astype(u.dtype)
     if carries and u.shape == moved.initial_orbitals.shape:
         moved = dataclasses.replace(moved, initial_orbitals=u)
+        moved = moved.with_start_given(problem.start_is_given)
     return dataclasses.replace(moved, functional=problem.functional, field=problem.field)
 
 
