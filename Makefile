@@ -1,32 +1,36 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: run test lint docs tpu
+.PHONY: run test test-quick lint docs tpu
 
-run: .venv/.core
+run: $(VENV)/.core
 	$(BIN)/gfjax run H2O --xc lda,vwn --scheme gf-ex
 
-test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadgroup
 
-lint: .venv/.dev
+test-quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadgroup @tests/quick.txt
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/.dev
+docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
-tpu: .venv/.core
+tpu: $(VENV)/.core
 	experiments/tpu_compile.sh $(BIN)/python
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.core: pyproject.toml | $(BIN)/python
+$(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.core
+	touch $@ $(VENV)/.core
