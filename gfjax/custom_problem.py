@@ -1,7 +1,7 @@
 """`from_energy`: the problem of any function."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,9 +50,6 @@ class CustomProblem(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"fn": ByValue(self.fn), "preconditioner": ByValue(self.preconditioner)}
-
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
 
     @property
     def has_preconditioner(self) -> bool:

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 
+import ase.build
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,7 @@ BUILDERS = {
     "plane waves": lambda: gfjax.plane_wave_problem("H2", 3, "lda", vacuum=3),
     "grid": lambda: gfjax.real_space_problem("H2", spacing=0.6, radius=2, xc="lda"),
     "from_energy": closing_over_an_array,
+    "wrapped": lambda: gfjax.from_energy(lambda u, p: p.energy(u), np.eye(2, 1), gaussian()),
     "float32": lambda: toy().astype(jnp.float32),
 }
 # The reader sends back what it got, the energies that take a user's function, and a moved problem.
@@ -134,3 +136,19 @@ def test_a_function_that_has_changed_is_not_pickled_as_the_old_one():
     scale = 2.0
     with pytest.raises(gfjax.InputError, match="has changed"):
         pickle.dumps(functional)
+
+
+@pytest.mark.parametrize("again", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_method_and_a_calculator_that_has_run_are_copied(problems, again):
+    problem = problems["float32"]
+    assert again(problem.energy)(problem.initial_orbitals) == problem.energy(
+        problem.initial_orbitals
+    )
+    slater = gfjax.Calculator(basis="sto-3g", grid_level=0, xc=lambda a, b: -((a + b) ** (4 / 3)))
+    atoms = ase.build.molecule("H2", calculator=slater)
+    atoms.get_potential_energy()
+    both = atoms, again(atoms)
+    for each in both:
+        each.positions[0, 2] += 0.05
+    assert both[1].calc is not slater
+    assert both[1].get_potential_energy() == pytest.approx(both[0].get_potential_energy(), abs=1e-9)

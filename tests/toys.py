@@ -53,8 +53,8 @@ def dense_hessian(problem, u):
 
 
 def follow(problem, flow, steps, tol=0.0):
-    """`solve`, which need not converge."""
-    with warnings.catch_warnings(action="ignore", category=gfjax.ConvergenceWarning):
+    """`solve`, which need not converge, nor get the steps that it asks for."""
+    with warnings.catch_warnings(action="ignore", category=gfjax.GfjaxWarning):
         return gfjax.solve(problem, flow, tol, steps)
 
 
@@ -69,3 +69,8 @@ def central_difference(function, x, h):
 def approx(expected, **tolerance):
     """`pytest.approx`, which cannot take a JAX scalar as the expected value."""
     return pytest.approx(float(expected), **tolerance)
+
+
+def ours(caught):
+    """gfjax's warnings alone. Python may warn at any time of a file that PySCF left open."""
+    return [warning for warning in caught if issubclass(warning.category, gfjax.GfjaxWarning)]

@@ -85,6 +85,8 @@ class Facts(Generic[T]):
         return facts
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if not isinstance(self.key, jax.Array | np.ndarray):  # a shape, or a blank in a partition
+            return Facts.tree_unflatten, (None, [self.key])
         keys = np.asarray(self.key)
         return _restored, (keys, ByValue([look_up(row) for row in keys.reshape(-1, 4)]))
 

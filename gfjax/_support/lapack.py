@@ -51,7 +51,8 @@ def svd(matrix: Columns) -> SingularTriplets:
 def solve_by_qr(a: Matrix, b: Columns) -> Columns:
     """For a TPU, whose compiler has no LU in float64."""
     q, r = jnp.linalg.qr(a)
-    return jax.lax.linalg.triangular_solve(r, q.mT @ b, left_side=True, lower=False)
+    rotated = jnp.matmul(q.mT, b, precision="highest")  # no caller's setting reaches a lowering
+    return jax.lax.linalg.triangular_solve(r, rotated, left_side=True, lower=False)
 
 
 def _inverse_factor(a: Matrix) -> tuple[Matrix]:

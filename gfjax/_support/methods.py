@@ -16,16 +16,17 @@ class JittableMethods(eqx.Module):
             if not isinstance(found, eqx.Module) or name in vars(self):
                 return found
             is_method = callable(getattr(type(self), name, None))
-            return eqx.module_update_wrapper(_Method(found)) if is_method else found
+            return eqx.module_update_wrapper(_Method(self, name)) if is_method else found
 
 
 class _Method(eqx.Module):
-    """Still a pytree, but equal only to itself."""
+    """Still a pytree, but equal only to itself, and pickled by its name."""
 
-    bound: Callable[..., Any]
+    owner: JittableMethods
+    name: str = eqx.field(static=True)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self.bound(*args, **kwargs)
+        return self.__wrapped__(*args, **kwargs)
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -33,6 +34,12 @@ class _Method(eqx.Module):
     def __hash__(self) -> int:
         return id(self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.owner, self.name)
+
+    def __repr__(self) -> str:
+        return f"<bound method {type(self.owner).__name__}.{self.name}>"
+
     @property
     def __wrapped__(self) -> Callable[..., Any]:
-        return self.bound
+        return eqx.Module.__getattribute__(self.owner, self.name)

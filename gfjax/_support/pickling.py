@@ -1,6 +1,7 @@
 """Pickles of what Python's own `pickle` refuses: lambdas, local classes and PySCF's objects."""
 
 import contextlib
+import copy
 import dataclasses
 import io
 import pickle
@@ -25,6 +26,9 @@ class ByValue:
     def __reduce__(self) -> tuple[Any, ...]:
         Pickler(file := io.BytesIO(), _PROCESS).dump(self.value)
         return pickle.loads, (file.getvalue(),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return copy.deepcopy(self.value, memo)
 
 
 class Pickler(cloudpickle.Pickler):

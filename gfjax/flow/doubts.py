@@ -12,6 +12,7 @@ from gfjax.problem import Problem
 
 _LOST = 0.5  # an initial orbital's overlap with the final ones
 _SAME_STATE = 1e-3  # Ha; a smaller fall is a turn within a degenerate level
+_STATIONARY = 1e-2  # a gradient norm that a loosely converged SCF may leave
 FLOAT32_DOUBT = (
     "float32 cannot tell a minimum from a saddle when the eigenvalue is so near zero. To settle "
     "it, go on from the orbitals in float64, with stable=True."
@@ -75,8 +76,10 @@ def _shortened(solution: Solution) -> str | None:
 
 def _collapse(solution: Solution, problem: Problem) -> str | None:
     overlap, history = float(np.asarray(solution.overlap)), solution.history
-    if overlap >= _LOST or int(solution.stability.escapes) or not problem.start_is_given:
+    if overlap >= _LOST or not problem.start_is_given:
         return None
+    if int(solution.stability.escapes) and np.asarray(history.gradient_norm)[0] < _STATIONARY:
+        return None  # the start was a saddle, which stable=True was asked to leave
     fall = float(np.asarray(history.energy)[0]) - float(solution.energy)
     if fall < _SAME_STATE or not _is_a_state(solution, problem, fall):
         return None

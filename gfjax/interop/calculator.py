@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from gfjax._support.errors import ConvergenceWarning, InputError, suggestion
 from gfjax._support.parameters import count
+from gfjax._support.pickling import ByValue
 from gfjax._support.warn import collected_warnings, warn
 from gfjax.dft.filling.filled import FilledProblem
 from gfjax.dft.gaussian.nuclear.moving import NEAR, without_integrals
@@ -223,6 +224,9 @@ class Calculator(calculator.Calculator):
             "free_energy": free * Hartree,
             "dipole": dipole * BOHR,
         }
+
+    def __getstate__(self) -> Any:
+        return ByValue(vars(self))  # the keywords may hold a lambda
 
     def _problem(
         self,

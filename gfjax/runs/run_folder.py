@@ -3,15 +3,27 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gfjax._support.errors import InputError
 from gfjax.runs import storage
 from gfjax.runs.folder import Layout, cut_short, is_written_after, read_csv, write_csv
 
 CHECKPOINT, HISTORY, RESULT = "checkpoint.npz", "history.csv", "result.json"
 LAYOUT = Layout("run", (CHECKPOINT,), (RESULT, HISTORY))
 RESULT_FORMAT = storage.Format("result", 1)
+STARTS = tuple(f"starts/*/{name}" for name in (CHECKPOINT, HISTORY, RESULT))  # of a search
+
+
+def entries_of_a_search(folder: Path) -> dict[str, Any]:
+    """What a search has added to the folder's result, if that can be read."""
+    try:
+        result = storage.read_json(folder / RESULT, RESULT_FORMAT)
+    except InputError:
+        return {}
+    return {key: result[key] for key in ("start", "minima") if key in result}
 
 
 def write_history(folder: Path, columns: Mapping[str, np.ndarray]) -> None:

@@ -31,6 +31,7 @@ from gfjax.manifold import inner
 from gfjax.problem import Problem
 from gfjax.runs import run_folder, storage
 from gfjax.runs.checkpoint import describe_run, read_checkpoint, write_checkpoint
+from gfjax.runs.folder import remove
 from gfjax.runs.result import result_of
 from gfjax.runs.signals import Interrupted, caught_signals
 
@@ -59,8 +60,16 @@ def run_flow(
     given. Ctrl-C and SIGTERM save a checkpoint and raise `Interrupted`.
     """
     with run_folder.LAYOUT.opened(output, resume, overwrite) as folder:
+        # A search's folder is also that of a run: the one that reached its lowest minimum.
+        kept = run_folder.entries_of_a_search(folder) if folder and resume else {}
+
+        def discard_starts() -> None:
+            if folder and overwrite:
+                remove(folder, run_folder.STARTS)
+
+        options = (tol, max_steps, stable, folder, resume, progress)
         solution = run_in_folder(
-            problem, flow, tol, max_steps, stable, folder, resume, progress, summarise
+            problem, flow, *options, lambda found: kept | summarise(found), discard_starts
         )
     found = jax.device_get(solution)
     warn_about(found, doubts_about(found, problem))
@@ -77,7 +86,7 @@ def run_in_folder(
     resume: bool,
     progress: bool,
     summarise: Summarise,
-    before_saving: Callable[[], None] = lambda: None,
+    before_saving: Callable[[], None],
     start: Problem | None = None,
 ) -> Solution:
     """`run_flow` in a folder that is open already. Nothing is written before the first step.

@@ -1,6 +1,5 @@
 """A search that can be killed and resumed: each start is a run in a folder of its own."""
 
-import contextlib
 import dataclasses
 import math
 import os
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from gfjax._support.errors import InputError
 from gfjax.flow.scheme import Flow
 from gfjax.flow.search import Start, explore, is_below
 from gfjax.flow.solution import Solution
@@ -20,7 +18,14 @@ from gfjax.runs import storage
 from gfjax.runs.checkpoint import read_checkpoint
 from gfjax.runs.folder import Layout, remove
 from gfjax.runs.result import result_of
-from gfjax.runs.run_folder import CHECKPOINT, HISTORY, RESULT, RESULT_FORMAT
+from gfjax.runs.run_folder import (
+    CHECKPOINT,
+    HISTORY,
+    RESULT,
+    RESULT_FORMAT,
+    STARTS,
+    entries_of_a_search,
+)
 from gfjax.runs.runner import run_in_folder
 
 _FILES = (CHECKPOINT, HISTORY, RESULT)
@@ -92,7 +97,7 @@ class _Search:
         def make_room() -> None:
             assert self.folder is not None and place is not None
             if self.must_clear:
-                remove(self.folder, [*_FILES, *(f"starts/*/{name}" for name in _FILES)])
+                remove(self.folder, [*_FILES, *STARTS])
                 self.must_clear = False
             storage.make_folder(place)
 
@@ -121,13 +126,7 @@ def _stored_runs(folder: Path, problem: Problem, flow: Flow) -> tuple[dict[Path,
     # The folder's own run is a copy of one start's, unless that start has been removed.
     if any(energies[x] <= energies.get(folder, -math.inf) for x in places if x != folder):
         places = [x for x in places if x != folder]
-    return {place: _label(place) for place in places}, reached
-
-
-def _label(place: Path) -> str:
-    with contextlib.suppress(InputError, KeyError):
-        return storage.read_json(place / RESULT, RESULT_FORMAT)["start"]
-    return "an earlier search"
+    return {x: entries_of_a_search(x).get("start", "an earlier search") for x in places}, reached
 
 
 def _publish(folder: Path, lowest: Path, summary: dict[str, Any]) -> None:

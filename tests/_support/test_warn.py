@@ -9,13 +9,14 @@ import pytest
 
 import gfjax
 from gfjax._support.warn import collected_warnings, warn
+from tests.toys import ours
 
 
 def test_a_warning_points_at_the_line_that_called_gfjax():
     problem = gfjax.gaussian_problem("LiH", "sto-3g", "hf", density_fit=False)
     with pytest.warns(gfjax.ConvergenceWarning) as caught:
         gfjax.solve(problem, max_steps=1)
-    assert [w.filename for w in caught] == [__file__]
+    assert [w.filename for w in ours(caught)] == [__file__]
 
 
 def test_a_collector_takes_its_own_category_on_its_own_thread():
@@ -28,13 +29,13 @@ def test_a_collector_takes_its_own_category_on_its_own_thread():
             thread.join()
         warn("after")
     assert (inner, outer) == (["slow"], ["odd"])
-    assert [str(w.message) for w in shown] == ["elsewhere", "after"]
+    assert [str(w.message) for w in ours(shown)] == ["elsewhere", "after"]
 
 
 def test_a_warning_points_at_the_users_line_through_equinox():
     with pytest.warns(gfjax.GfjaxWarning) as caught:
         gfjax.Functional("scan_rvv10")
-    assert {warning.filename for warning in caught} == {__file__}
+    assert {warning.filename for warning in ours(caught)} == {__file__}
 
 
 def test_no_call_swaps_what_the_whole_process_shares(monkeypatch, tmp_path):

@@ -12,6 +12,7 @@ import gfjax
 from gfjax._support.compiling import jit
 from gfjax.flow.loop import begin
 from gfjax.flow.size_classes import size_of
+from tests.toys import ours
 
 SPINS = {"H2O": 0, "NH2": 1, "LiH": 0}  # LiH is padded in rows, columns and spin
 
@@ -182,7 +183,7 @@ def test_solve_many_pads_into_one_program(monkeypatch):
     broken = eqx.tree_at(lambda p: p.kinetic, problems[0], problems[0].kinetic * np.nan)
     with pytest.warns(gfjax.ConvergenceWarning, match="Problem 3 did not") as caught:
         solutions = gfjax.solve_many([*problems, broken], max_steps=77, stable=True)
-    assert len(caught) == 1 and solutions.pop().status == "non_finite"
+    assert len(ours(caught)) == 1 and solutions.pop().status == "non_finite"
     # Another molecule, from a generator, fits the program that is there.
     solutions += gfjax.solve_many(
         (small(name, "lda") for name in ["HF"]), max_steps=77, stable=True

@@ -1,5 +1,6 @@
 """A command that is refused leaves every folder byte for byte as it was."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -45,3 +46,14 @@ def test_a_refusal_changes_no_folder(gfjax_command, tmp_path, monkeypatch, words
     status, _, message = gfjax_command(*words.split())
     assert status == 2 and cause in message
     assert snapshot(folder) == before
+
+
+def test_a_plain_run_keeps_a_searchs_minima_or_discards_its_starts(gfjax_command, tmp_path):
+    folder = shutil.copytree(STORED / "search", tmp_path / "search")
+    minima = json.loads((folder / "result.json").read_text())["minima"]
+    model = ("--basis", "sto-3g", "--xc", "hf", "--no-density-fit", "--unrestricted")
+    run = ("run", STORED / "h4.xyz", *model, "--output", folder)
+    assert gfjax_command(*run, "--resume")[0] == 0
+    assert json.loads((folder / "result.json").read_text())["minima"] == minima
+    assert gfjax_command(*run, "--overwrite", "--stable")[0] == 0
+    assert not list(folder.glob("starts/*/*"))

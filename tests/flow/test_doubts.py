@@ -101,3 +101,16 @@ def test_float32_says_that_it_cannot_tell_a_shallow_saddle_from_a_minimum():
     with pytest.warns(gfjax.GfjaxWarning, match="at index 0 .* float32 cannot tell"):
         gfjax.search(at_the_first_axis(1.0, 0.999, 3.0), budget=1)
     assert gfjax.search(at_the_first_axis(1.0, 2.0, 3.0), budget=1)[0].converged
+
+
+def test_a_core_hole_is_warned_of_with_smearing_too():
+    hole = levels()[:, :5], levels()[:, 1:5]
+    problem = gfjax.from_pyscf(scf.addons.smearing(cation(), sigma=0.005, fix_spin=True))
+    problem.with_coefficients((levels()[:, :5], levels()[:, :4]))
+    with pytest.warns(gfjax.GfjaxWarning, match="will collapse"):
+        problem.with_coefficients(hole)
+
+
+def test_the_orbitals_of_a_failed_scf_are_no_chosen_state():
+    assert not gfjax.from_pyscf(cation().run(max_cycle=2)).start_is_given
+    assert gfjax.from_pyscf(cation().run()).start_is_given

@@ -10,6 +10,7 @@ import gfjax
 from gfjax.dft.gaussian.nuclear.frame import Frame
 from gfjax.dft.gaussian.nuclear.one_electron import OneElectron
 from gfjax.dft.gaussian.one_electron import core_hamiltonian
+from tests.toys import ours
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -53,7 +54,7 @@ SAME = [
 def test_a_difference_is_named(message, make):
     with pytest.warns(gfjax.GfjaxWarning, match=message) as caught:
         gfjax.from_pyscf(make())
-    assert len(caught) == 1
+    assert len(ours(caught)) == 1
 
 
 @pytest.mark.parametrize("make", SAME)

@@ -24,6 +24,7 @@ from gfjax.sweeps import batches, driver, sweep_folder, work
 from gfjax.sweeps.config import read_sweep_config
 from gfjax.sweeps.plan import plan
 from tests.compilations import compilations
+from tests.toys import ours
 
 BONDS = (0.7, 0.8)
 SCAN = "".join(f"2\n\nH 0 0 0\nH 0 0 {bond}\n" for bond in BONDS)
@@ -146,8 +147,8 @@ def test_results_are_found_by_settings_and_a_diverging_task_spoils_no_other(conf
     config.write_text(CONFIG.replace("[0.2, 0.3]", "[50, 0.3, 0.25]"))
     with pytest.warns(gfjax.GfjaxWarning) as caught:
         result = gfjax.sweep(config, resume=True)
-    assert "3 stored results" in str(caught[0].message)
-    assert caught[-1].category is gfjax.ConvergenceWarning
+    assert "3 stored results" in str(ours(caught)[0].message)
+    assert ours(caught)[-1].category is gfjax.ConvergenceWarning
     assert [row["converged"] for row in result.rows] == [False, True, True] * 3
     assert result.rows[0]["status"] == "max_steps" and not result.converged
     assert result.rows[1] == finished.rows[1]

@@ -11,6 +11,7 @@ from pyscf import gto, scf
 import gfjax
 from gfjax.cli import main
 from gfjax.plot.sweeps import performance_ratios
+from tests.toys import ours
 
 STORED = Path(__file__).parent / "data" / "sweep-format-1"
 
@@ -33,7 +34,7 @@ def test_format_1_opens():
 def test_format_1_resumes_with_nothing_to_solve(folder):
     with pytest.warns(gfjax.GfjaxWarning, match="skipped") as caught:
         resumed = gfjax.sweep(folder / "config.toml", folder, resume=True)
-    assert len(caught) == 1 and resumed.rows == gfjax.load_sweep(STORED).rows
+    assert len(ours(caught)) == 1 and resumed.rows == gfjax.load_sweep(STORED).rows
 
 
 @pytest.mark.parametrize(

@@ -54,10 +54,11 @@ class FilledProblem(KohnShamProblem):
         return self.base.shared_settings()
 
     def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
-        return ((label, self.over(base)) for label, base in self.base.starts(random))
+        starts = self.base.with_start_given(False).starts(random)
+        return ((label, self.over(base)) for label, base in starts)
 
     def hops(self, u: Orbitals, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
-        hops = self.base.hops(self.determinant(u), random)
+        hops = self.base.with_start_given(False).hops(self.determinant(u), random)
         return ((label, self.over(base)) for label, base in hops)
 
     def dipole(self, u: Orbitals) -> Float[Array, "3"]:
@@ -91,6 +92,10 @@ class FilledProblem(KohnShamProblem):
 
     def with_start_given(self, is_given: bool) -> Self:
         return dataclasses.replace(self, base=self.base.with_start_given(is_given))  # type: ignore[call-arg]
+
+    @property
+    def orbitals_advice(self) -> str:  # type: ignore[override]
+        return self.base.orbitals_advice
 
     @property
     def start_is_given(self) -> bool:

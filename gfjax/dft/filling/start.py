@@ -14,6 +14,7 @@ from gfjax._support.errors import InputError
 from gfjax._support.memory import require_memory
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision, is_traced
+from gfjax._support.warn import warn
 from gfjax.dft.filling.entropy import ENTROPY_PARTS, REACH
 from gfjax.dft.filling.smearing import Smeared
 from gfjax.dft.kohn_sham import KohnShamProblem, spin_blocks
@@ -24,6 +25,7 @@ _DENSE = 600  # up to so many basis functions, every empty level is found
 _MARGIN = 0.15  # Ha, for the error of the guess's levels
 _FEWEST_EMPTY = 4
 _WARM = 0.02  # Ha; a colder start would leave a level too little weight to find its place
+_EXCITED = 0.1  # Ha; whole occupations of a degenerate level may invert it by less
 _LEAST_WEIGHT = 1e-4
 _REFINEMENTS = 6
 
@@ -54,9 +56,16 @@ def smeared(
     require_memory(needed, "Smearing", "Lower bands, or use a smaller basis.")
     orbitals, levels = _lowest_levels(base, start, wanted)
 
+    inversion = 0.0
     for own, filled in zip(levels, counts, strict=True):  # keep the guess's order of filling
         if 0 < filled < len(own):
-            own[filled:] += max(own[filled - 1] - own[filled], 0)
+            inversion = max(inversion, step := max(own[filled - 1] - own[filled], 0))
+            own[filled:] += step
+    if base.start_is_given and inversion > _EXCITED:
+        warn(
+            f"The start that you gave has an empty level {inversion:.2g} Ha below an occupied one. "
+            "Smearing fills the levels by their energy, so it will collapse to another state."
+        )
     warm = max(float(width), _WARM)
     potential = _chemical_potential(levels, counts, warm)
     if bands is None:

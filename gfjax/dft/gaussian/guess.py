@@ -30,7 +30,7 @@ def check_guess(name: Any) -> str:
 def first_guess(
     mf: Any, model: RoughModel, moments: Float[np.ndarray, " atoms"] | None
 ) -> tuple[Preconditioner, bool]:
-    """The preconditioner at the start, and whether that start is a determinant which `mf` holds.
+    """The preconditioner at the start, and whether that start is a state which the user chose.
 
     The preconditioner's `occupied` states are the initial orbitals.
     """
@@ -39,7 +39,8 @@ def first_guess(
         density = _by_spin(given, model)
         if (orbitals := _orbitals_of(density, model)) is None:
             return model.aufbau(density), False
-        return model.at_orbitals(orbitals), True
+        # Where a failed SCF happened to stop is no state that anyone chose.
+        return model.at_orbitals(orbitals), bool(mf.converged or not mf.e_tot)
     density = guess_density(mf) if moments is None else _polarised(mf, moments)
     is_atomic = _guess_name(mf) in ("minao", "atom") and not _is_pyscfs_own(mf)
     if is_atomic and any(is_metal(mol, atom) for atom in range(mol.natm)):

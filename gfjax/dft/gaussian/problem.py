@@ -71,7 +71,10 @@ class GaussianProblem(KohnShamProblem):
     nuclei: Nuclei
     terms: tuple[Term, ...] = ()
 
-    orbitals_advice: ClassVar[str] = "Give PySCF's mo_coeff to with_coefficients."
+    orbitals_advice: ClassVar[str] = (
+        "Give PySCF's mo_coeff to with_coefficients. If the orbitals are of another basis, or of a "
+        "geometry where more or less is pruned, give it their problem too, as source."
+    )
 
     @full_precision
     def energy_terms(self, u: Orbitals) -> dict[str, Scalar]:
@@ -173,7 +176,7 @@ class GaussianProblem(KohnShamProblem):
         if source is None:
             to_orthonormal = np.linalg.pinv(x)
         else:
-            if isinstance(source, GaussianProblem):
+            if isinstance(getattr(source, "base", source), GaussianProblem):  # or one smeared, say
                 source = source.origin.mean_field.mol
             if not isinstance(source, gto.Mole) or not source._built:
                 raise InputError(

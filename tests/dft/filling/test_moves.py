@@ -43,3 +43,11 @@ def test_orbitals_in_rows_that_a_move_has_pruned_never_converge():
     moved = jax.jit(long.with_positions)(long.positions * 0.75)
     with pytest.warns(gfjax.ConvergenceWarning, match="not basis functions of this problem"):
         assert not gfjax.solve(moved.with_initial_orbitals(long.initial_orbitals)).converged
+
+
+def test_an_open_shell_is_followed_across_pruning_as_the_refusal_says():
+    old, new = (chain(bond, unrestricted=False) for bond in (0.8, 0.6))
+    u = gfjax.solve(old).orbitals
+    with pytest.raises(gfjax.InputError, match="pruned, give it their problem too"):
+        new.with_initial_orbitals(u)
+    assert gfjax.solve(new.with_coefficients(old.coefficients(u), source=old)).overlap > 0.9

@@ -8,6 +8,7 @@ import pytest
 import gfjax
 from gfjax.dft.pseudo.upf import parse_upf
 from tests.dft.pseudo.files import upf_text
+from tests.toys import ours
 
 OLD, NEW = upf_text("S", 1, core=True), upf_text("S", 2, core=True)
 
@@ -75,7 +76,7 @@ def test_a_meta_gga_refusal_does_not_blame_the_file(tmp_path, recwarn):
     (path := tmp_path / "S.upf").write_text(NEW.replace('"PZ"', '"R2SCAN01"'))
     with pytest.raises(gfjax.InputError, match="gfjax has no core correction for a meta-GGA"):
         gfjax.plane_wave_problem("SH2", xc="r2scan", pseudo={"S": path})
-    assert not recwarn
+    assert not ours(recwarn)
 
 
 # Nothing is timed. A search that starts afresh at each repeat would take hours over a megabyte.

@@ -16,11 +16,6 @@ from gfjax.dft.xc.density import inverse_cube_root
 from gfjax.dft.xc.parts import PARTS
 
 POINTS = 600
-# Compiling dominates these tests, and optimised code is not needed to check a formula.
-quick_jit = functools.partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
 
 
 def energy_density(functional, u):
@@ -81,7 +76,7 @@ def check_to_the_second_derivative(functional, name, spins, omega=None):
         energy = energy_density(functional, u)
         return energy.sum(), energy
 
-    along = quick_jit(lambda u, v: jax.jvp(jax.grad(total, has_aux=True), (u,), (v,)))
+    along = jax.jit(lambda u, v: jax.jvp(jax.grad(total, has_aux=True), (u,), (v,)))
     energy, first, second = libxc_derivatives(name, u, 2, omega)
     # Each variable is measured in its natural unit, and each error against Slater exchange.
     unit = units(u[:, 0])[:, :size]
@@ -109,7 +104,7 @@ def atom(request):
     return u, grids.weights, basis, matrices
 
 
-@quick_jit
+@jax.jit
 def energy_and_potential(functional, u):
     energy, pull_back = jax.vjp(functools.partial(energy_density, functional), u)
     return energy, pull_back(jnp.ones_like(energy))[0]
@@ -185,7 +180,7 @@ def test_float32_is_accurate_on_any_grid_shape(atom):
     u, weights, *_ = atom
     functional = cast(resolve_functional("pbe"), np.float32)
     blocks = u.reshape(len(u), 4, 2, -1).astype(np.float32)
-    ours = np.asarray(quick_jit(energy_density)(functional, blocks))
+    ours = np.asarray(jax.jit(energy_density)(functional, blocks))
     assert ours.shape == blocks.shape[2:]
     expected = libxc_derivatives("pbe", u, 1)[0] @ weights
     assert ours.ravel() @ weights == pytest.approx(expected, rel=2e-6)
