@@ -70,7 +70,7 @@ class Facts(Generic[T]):
         new = Facts(dataclasses.replace(value, **fields), key)
         if not is_sharded(self):
             return new
-        return Facts.tree_unflatten(None, [jax.device_put(np.asarray(new.key), self.key.sharding)])
+        return _with_leaf(jax.device_put(np.asarray(new.key), self.key.sharding))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
         return [(jax.tree_util.GetAttrKey("key"), self.key)], None
@@ -86,7 +86,7 @@ class Facts(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not isinstance(self.key, jax.Array | np.ndarray):  # a shape, or a blank in a partition
-            return Facts.tree_unflatten, (None, [self.key])
+            return _with_leaf, (self.key,)
         keys = np.asarray(self.key)
         return _restored, (keys, ByValue([look_up(row) for row in keys.reshape(-1, 4)]))
 
@@ -111,7 +111,11 @@ def look_up(key: UInt32[Array | np.ndarray, "4"]) -> Any:
 def _restored(keys: np.ndarray, values: list[Any]) -> Facts[Any]:
     rows = keys.reshape(-1, 4)
     members = [Facts(value, row.tobytes()) for row, value in zip(rows, values, strict=True)]
-    return members[0] if keys.ndim == 1 else Facts.tree_unflatten(None, [jax.device_put(keys)])
+    return members[0] if keys.ndim == 1 else _with_leaf(jax.device_put(keys))
+
+
+def _with_leaf(leaf: Any) -> Facts[Any]:
+    return Facts.tree_unflatten(None, [leaf])
 
 
 def _is_readable(leaf: Any) -> bool:

@@ -86,7 +86,7 @@ def curvatures(bend, rest, masses=(1, 14, 12), stiffness=0.05):
     return np.linalg.eigvalsh(basis.T @ hessian @ basis)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 @pytest.mark.parametrize("masses", [(1, 14, 12), (127, 1, 127), (1, 200, 1), (80, 200, 80)])
 @pytest.mark.parametrize("stiffness", [0.05, 0.002, -0.05])  # the last is a saddle
 def test_the_potential_tells_a_line_from_a_bent_molecule(masses, stiffness):

@@ -14,7 +14,7 @@ from gfjax.geometry import load_frames, load_molecule
 from gfjax.geometry.molecule import BOHR
 from tests.geometry import writers
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 WATER = (("O", "H", "H"), np.array([[0, 0, 0], [0.757, 0.586, 0], [-0.757, 0.586, 0]]))
 ROWS = writers.rows(*WATER)

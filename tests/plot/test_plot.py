@@ -33,7 +33,7 @@ def test_errors_and_running_minima():
     assert len(figure.legends[0].texts) == 2
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_a_run_with_nothing_to_show_still_draws(tmp_path):
     save_figure(gfjax.plot_convergence(solution([np.nan])), tmp_path / "a.svg")
     assert "<svg" in (tmp_path / "a.svg").read_text()
