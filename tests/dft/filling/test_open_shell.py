@@ -53,7 +53,8 @@ def test_swapped_shells_are_left_for_the_minimum():
     canonical = np.linalg.solve(problem.orthonormalizer, mf.run().mo_coeff[:, [0, 1, 2, 4, 3]])
     swapped = problem.with_initial_orbitals(canonical)
     assert gfjax.solve(swapped).energy > mf.e_tot + 0.01  # symmetry holds it on a saddle
-    solution = gfjax.solve(swapped, stable=True)
+    with pytest.warns(gfjax.GfjaxWarning, match="collapsed"):
+        solution = gfjax.solve(swapped, stable=True)
     assert solution.energy == approx(mf.e_tot, abs=1e-9)
     assert solution.stability.lowest_eigenvalue > 0.01  # rotations within a shell do not count
 
