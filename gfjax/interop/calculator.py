@@ -254,10 +254,11 @@ class Calculator(calculator.Calculator):
         if kind is GAUSSIAN and not isinstance(old, FilledProblem):
             # This also suits the preconditioner to a state that is far from the guess.
             c = np.asarray(old.orthonormalizer) @ np.asarray(u)
-            problem = problem.with_coefficients(c, source=old)
-        elif moved is not None:
-            problem = moved.with_initial_orbitals(u)
-        return problem.with_start_given(False)  # the ground state is wanted, whichever it is
+            base = getattr(problem, "base", problem)
+            started = base.with_coefficients(c, source=old).with_start_given(False)
+            return started if base is problem else problem.over(started)
+        # These are no orbitals of the user's choice, so leaving them deserves no warning.
+        return problem if moved is None else moved.with_initial_orbitals(u).with_start_given(False)
 
 
 def _moved(problem: Any, positions: Float[np.ndarray, "atoms 3"]) -> Any:
