@@ -101,8 +101,6 @@ def from_pyscf(mf: Any) -> Any:
 def _private_copy(mf: Any) -> Any:
     """PySCF fills caches, builds grids and moves origins in the objects that it is given."""
     own = mf.copy().set(mol=mf.mol.copy(), scf_summary=dict(mf.scf_summary))
-    if not own.mol.symmetry:
-        own.mol.symm_orb = None  # left from before the symmetry was switched off
     for name in ("grids", "nlcgrids") if "grids" in vars(mf) else ():
         setattr(own, name, getattr(mf, name).copy())
     return own

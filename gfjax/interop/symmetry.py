@@ -14,7 +14,8 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from gfjax._support.warn import warn
 from gfjax.dft.gaussian.build import DEPENDENT
-from gfjax.dft.gaussian.one_electron import core_hamiltonian, is_custom
+from gfjax.dft.gaussian.coefficients import polar
+from gfjax.dft.gaussian.one_electron import about_origin, core_hamiltonian, is_custom
 from gfjax.dft.gaussian.set_aside import with_symmetry
 from gfjax.flow.solution import Solution
 
@@ -148,7 +149,7 @@ def _adapted(mol: gto.Mole, state: State, tolerance: float, is_whole: bool) -> S
     q, irreps, partners = _irrep_basis(mol, to_orthonormal[0])
     if q.shape[0] != q.shape[1]:
         return None
-    basis = state.c[0] @ _nearest_orthogonal(q)  # the geometry may be symmetric only nearly
+    basis = state.c[0] @ polar(q)  # the geometry may be symmetric only nearly
     turn = to_orthonormal @ basis
     density = turn.mT * state.filling[:, None] @ turn
     kept = density * (irreps[:, None] == irreps)
@@ -206,18 +207,13 @@ def _partner(mol: gto.Mole, irrep: int) -> int:
     return irrep ^ 1 if mol.groupname in _LINEAR and irrep not in _SIGMA else irrep
 
 
-def _nearest_orthogonal(matrix: Matrix) -> Matrix:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
-
-
 def _turned_axes(mol: gto.Mole, state: State) -> list[Matrix]:
     """Nothing fixes the axes of an atom, or those across a line. So take the density's own."""
     axes = np.array(mol._symm_axes)
     is_free = np.abs((mol.atom_coords() - mol._symm_orig) @ axes.T).max(axis=0) < symm.TOLERANCE
     if is_free.sum() < 2:
         return []
-    centred = mol.copy().set_common_origin(mol._symm_orig)
+    centred = about_origin(mol, mol._symm_orig)
     # Unequal weights, or two spins in orbitals at right angles would hide each other.
     weights = state.filling * np.array([[1.0], [0.6]])[: len(state.c)]
     density = np.sum(state.c * weights[:, None] @ state.c.mT, axis=0)

@@ -7,12 +7,12 @@ import sys
 import uuid
 from typing import ClassVar
 
+import cloudpickle
 import jax
 import numpy as np
 import pytest
 
-cloudpickle = pytest.importorskip("cloudpickle")
-from gfjax.sweeps.parcels import packed  # noqa: E402
+from gfjax.sweeps.parcels import packed
 
 PARTS = """
 import dataclasses, enum

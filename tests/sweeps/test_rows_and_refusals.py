@@ -125,7 +125,6 @@ def test_a_refused_command_changes_no_folder(folders, monkeypatch, capsys):
 
 
 def test_a_flow_that_cannot_be_sent_overwrites_nothing(folders, monkeypatch):
-    pytest.importorskip("cloudpickle")
     lock = threading.Lock()
 
     class Guarded(gfjax.StepPolicy):

@@ -80,6 +80,12 @@ def _overlap_power(mol: gto.Mole, power: float) -> Matrix:
     return vectors * np.maximum(values, 1e-10) ** power @ vectors.T
 
 
+def polar(matrix: Matrix) -> Matrix:
+    """The orthonormal columns that are nearest to those of a matrix."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
 def nearest_orthonormal(blocks: list[Matrix], columns: int) -> Float[np.ndarray, "spin basis k"]:
     """Löwdin's orthonormalisation of each block, padded with zeros to `columns`."""
     u = np.zeros((len(blocks), len(blocks[0]), columns))

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from gfjax.dft.gaussian.integrals import mean_field
+from gfjax.dft.gaussian.one_electron import about_origin
 from gfjax.dft.gaussian.preconditioner import Preconditioner, build_preconditioner
 from gfjax.dft.gaussian.repulsion import Repulsion
 from gfjax.dft.xc import Functional
@@ -161,8 +162,7 @@ class RoughModel:
 
     @functools.cached_property
     def _splitting(self) -> Float[np.ndarray, "functions functions"]:
-        mol = self.mol.copy()  # other threads may be using the problem's own
-        mol.set_common_origin(mol.atom_coords().mean(axis=0))
+        mol = about_origin(self.mol, self.mol.atom_coords().mean(axis=0))
         moments = mol.intor_symmetric("int1e_rr", comp=9)[::4]
         return np.tensordot(_AXIS_SPLITTING, moments, axes=1)
 

@@ -70,9 +70,9 @@ def position_matrices(mf: Any) -> Float[np.ndarray, "3 functions functions"]:
     return x2c.picture_change(("int1e_r", small / (2 * lib.param.LIGHT_SPEED) ** 2))
 
 
-def about_origin(mol: gto.Mole) -> gto.Mole:
-    """A copy whose moments are about (0, 0, 0). Another thread may be reading `mol`."""
-    return mol.copy(deep=False).set(_env=mol._env.copy()).set_common_origin((0, 0, 0))
+def about_origin(mol: gto.Mole, origin: Any = (0, 0, 0)) -> gto.Mole:
+    """A copy whose moments are about `origin`. Another thread may be reading `mol`."""
+    return mol.copy(deep=False).set(_env=mol._env.copy()).set_common_origin(origin)
 
 
 def is_custom(mf: Any, methods: tuple[str, ...] = _METHODS) -> bool:

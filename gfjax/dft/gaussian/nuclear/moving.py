@@ -15,6 +15,7 @@ from gfjax._support.parameters import positions_of_shape
 from gfjax._support.trees import is_traced, stop_gradient
 from gfjax._support.warn import collected_warnings
 from gfjax.dft.gaussian.build import build, lowdin_basis
+from gfjax.dft.gaussian.coefficients import polar
 from gfjax.dft.gaussian.nuclear.derivatives import following
 from gfjax.dft.gaussian.nuclear.frame import Frame, movable_origin
 from gfjax.dft.gaussian.nuclear.vanishing import Positions
@@ -118,12 +119,7 @@ def _aligned_basis(
     if x.shape != old.shape:
         return None
     # A pruned basis is made of eigenvectors, whose signs and order jump between geometries.
-    return x if len(x) == x.shape[1] else x @ _polar(_polar(x).T @ _polar(old))
-
-
-def _polar(matrix: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(matrix, full_matrices=False)
-    return left @ right
+    return x if len(x) == x.shape[1] else x @ polar(polar(x).T @ polar(old))
 
 
 def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) -> GaussianProblem:
