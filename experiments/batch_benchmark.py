@@ -4,7 +4,8 @@
     python experiments/batch_benchmark.py loop vmap  # only these contenders
     python experiments/batch_benchmark.py --every 6  # a quick check, which writes nothing
 
-`solve_many` takes 32 molecules. A Python `loop` of `solve`, and `vmap` over one stack, take 12.
+`solve_many` takes 32 molecules. A Python `loop` of `solve`, and `jit(vmap(solve))` over one
+sharded stack, take 12.
 
 Each contender runs in fresh processes, with no compilation cache. Imports are not timed. Both codes
 use the same basis, fitting basis, grid and gradient tolerance.
@@ -78,6 +79,7 @@ def run_gfjax(names: Sequence[str], contender: str) -> Result:
 
     solve, solve_many, stack = gfjax.solve, gfjax.solve_many, gfjax.stack
     gaussian_problem, programs = gfjax.gaussian_problem, []
+    solve_stack = jax.jit(jax.vmap(solve))
 
     def note(event: str, seconds: float, **_: Any) -> None:
         if event.endswith("backend_compile_duration") and seconds > 0.3:
@@ -86,7 +88,7 @@ def run_gfjax(names: Sequence[str], contender: str) -> Result:
     def run() -> dict[str, tuple[float, bool]]:
         problems = (gaussian_problem(molecule(n), BASIS, XC, spin=unpaired(n)) for n in names)
         if contender == "vmap":
-            batch = jax.vmap(solve)(stack(problems))
+            batch = solve_stack(gfjax.shard(stack(problems)))
             outcomes = zip(batch.energy.tolist(), batch.converged.tolist(), strict=True)
         else:
             found = solve_many(problems) if contender == "solve_many" else map(solve, problems)
@@ -128,8 +130,7 @@ def pyscf_runs(names: tuple[str, ...]) -> tuple[Result, float]:
 
 def compare(contender: str, names: Sequence[str]) -> Result:
     loop, pair = pyscf_runs(tuple(names))
-    # solve_many has threads of its own, so its integrals get one each.
-    (runs,) = side_by_side(contender, [names], threads=1 if contender == "solve_many" else 2)
+    (runs,) = side_by_side(contender, [names], threads=2)
     seconds = {state: run["seconds"] for state, run in runs.items()}
     errors = [abs(run["energies"][n] - loop["energies"][n]) for run in runs.values() for n in names]
     return {

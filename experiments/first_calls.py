@@ -10,20 +10,16 @@ import sys
 import time
 from pathlib import Path
 
-CASES = ("plain", "stable", "grad of unroll", "grad of unroll, with options")
+CASES = ("plain", "stable", "grad of unroll")
 
 
 def seconds(case):
     import jax
 
     import gfjax
-    from gfjax._support.compiling import cpu_options
 
     problem = gfjax.gaussian_problem("NH2", "6-31g", "pbe")
-    slope = jax.jit(
-        jax.grad(lambda flow, problem: gfjax.unroll(problem, flow, 5).energy),
-        compiler_options=cpu_options() if case.endswith("options") else None,
-    )
+    slope = jax.jit(jax.grad(lambda flow, problem: gfjax.unroll(problem, flow, 5).energy))
     started = time.perf_counter()
     if case.startswith("grad"):
         jax.block_until_ready(slope(gfjax.gf_ex(), problem))

@@ -7,7 +7,9 @@
 
 A case is MOLECULE:FUNCTIONAL[:BASIS], in def2-SVP by default. Results are merged into
 results/gaussian.json, case by case. Run it on a quiet machine. Each job is a fresh process, and the
-two codes take turns. batch_benchmark.py, first_calls.py and process_benchmark.py time the rest.
+two codes take turns. A case with repeats runs twice in each process: the first run includes
+compilation, and the second is the compiled figure. batch_benchmark.py, cores.py,
+first_calls.py and process_benchmark.py time the rest.
 """
 
 import argparse
@@ -45,50 +47,49 @@ CODES = ("gfjax", "pyscf")
 CLUSTERS = (2, 5, 10, 20)
 
 
-def pyscf_job(atoms, spin, xc, basis):
+def pyscf_job(atoms, spin, xc, basis, twice):
     import pyscf.dft  # noqa: F401  (imports are not timed)
 
-    start = time.perf_counter()
-    mf = mean_field(atoms, xc, spin, basis=basis).run()
-    seconds = time.perf_counter() - start
-    assert mf.converged
-    return {"energy": mf.e_tot, "fock_builds": mf.cycles + 1, "seconds": seconds}
+    times = []
+    for _ in range(1 + twice):
+        start = time.perf_counter()
+        mf = mean_field(atoms, xc, spin, basis=basis).run()
+        times.append(time.perf_counter() - start)
+        assert mf.converged
+        found, mf = {"energy": mf.e_tot, "fock_builds": mf.cycles + 1}, None
+    return found | {"first_seconds": times[0], "seconds": times[-1]}
 
 
-def gfjax_job(atoms, spin, xc, basis):
-    """Build and solve. A solve that stops at once comes in between, and compiles the program."""
+def gfjax_job(atoms, spin, xc, basis, twice):
+    """A case that is too long to run twice has its compilation subtracted."""
     import ase
     import jax
 
     import gfjax
 
-    system = ase.Atoms(*zip(*atoms, strict=True))
+    system, stages, times = ase.Atoms(*zip(*atoms, strict=True)), [], []
     gfjax.gaussian_problem("H2", basis="sto-3g")  # imports are not timed
-    start = time.perf_counter()
-    problem = gfjax.gaussian_problem(system, basis, xc, spin=spin)
-    building = time.perf_counter() - start
-
-    stages = []
     jax.monitoring.register_event_time_span_listener(lambda _, *span, **__: stages.append(span))
-    gfjax.solve(problem, tol=1e9)
+    for _ in range(1 + twice):
+        start = time.perf_counter()
+        problem = gfjax.gaussian_problem(system, basis, xc, spin=spin)
+        building = time.perf_counter() - start
+        solution, problem = gfjax.solve(problem, tol=TOLERANCE), None
+        times.append(time.perf_counter() - start)
+        assert solution.converged
     compiling = max(end for _, end in stages) - min(begin for begin, _ in stages)
-
-    start = time.perf_counter()
-    solution = gfjax.solve(problem, tol=TOLERANCE)
-    solving = time.perf_counter() - start
-    assert solution.converged
     return {
         "energy": float(solution.energy),
         "gradients": int(solution.gradient_evaluations),
         "build_seconds": building,
-        "compile_seconds": compiling,
-        "seconds": building + solving,
+        "first_seconds": times[0],
+        "seconds": times[1] if twice else times[0] - compiling,
     }
 
 
-def job(code, name, xc, basis=BASIS):
+def job(code, name, xc, basis=BASIS, twice=False):
     environment = BEST_THREADS | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    arguments = [code, *geometry(FORMULAS.get(name, name)), xc, basis]
+    arguments = [code, *geometry(FORMULAS.get(name, name)), xc, basis, twice]
     return run_process([__file__, "--job", json.dumps(arguments)], environment)
 
 
@@ -98,15 +99,16 @@ def medians(runs):
 
 def compare(case, repeats, codes, earlier=None):
     """With one code alone, the ratios are to the other's `earlier` figures, if there are any."""
-    turns = [[job(code, *case.split(":")) for code in codes] for _ in range(repeats)]
+    turns = [
+        [job(code, *case.split(":"), twice=repeats > 1) for code in codes] for _ in range(repeats)
+    ]
     row = dict(earlier or {})
     row |= zip(codes, map(medians, zip(*turns, strict=True)), strict=True)
     if all(code in row for code in CODES):
         ours, theirs = row["gfjax"], row["pyscf"]
         row |= {
             "ratio": ours["seconds"] / theirs["seconds"],
-            "ratio_with_compilation": (ours["seconds"] + ours["compile_seconds"])
-            / theirs["seconds"],
+            "ratio_with_compilation": ours["first_seconds"] / theirs["first_seconds"],
             "memory_ratio": ours["peak_gb"] / theirs["peak_gb"],
             "energy_difference": ours["energy"] - theirs["energy"],
         }

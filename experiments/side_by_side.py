@@ -50,12 +50,12 @@ def geometry(name):
     return atoms, 0
 
 
-def run_process(arguments, environment=None):
+def run_process(arguments, environment=None, inherit=True):
     """The JSON that a fresh Python prints, with that process's wall time and peak memory."""
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | (environment or {}),
+        env=(os.environ if inherit else {}) | (environment or {}),
         stdout=subprocess.PIPE,
     )
     output = process.stdout.read()

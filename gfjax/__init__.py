@@ -5,6 +5,8 @@ import os
 import sys
 from typing import Any
 
+from gfjax._support import cores as _cores
+
 __version__ = "0.2.0"
 
 # Names load on first use, so that `gfjax --help` does not wait for JAX and PySCF.
@@ -58,6 +60,7 @@ if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
+_cores.ask_for_cpu_devices()
 
 
 def __getattr__(name: str) -> Any:

@@ -52,6 +52,10 @@ class CustomProblem(Problem):
         return vars(self) | {"fn": ByValue(self.fn), "preconditioner": ByValue(self.preconditioner)}
 
     @property
+    def runs_user_code(self) -> bool:
+        return not self.snapshot.fits(self.fn, self.initial_orbitals, self.args)
+
+    @property
     def has_preconditioner(self) -> bool:
         return self.preconditioner is not None
 

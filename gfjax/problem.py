@@ -1,7 +1,7 @@
 """What a problem is, with its gradient and Hessian by autodiff."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -16,7 +16,9 @@ from gfjax._support.checks import check_orthonormal
 from gfjax._support.errors import InputError
 from gfjax._support.linalg import eigenvalues
 from gfjax._support.methods import JittableMethods
+from gfjax._support.padding import Shape
 from gfjax._support.printing import ShowsNumbers
+from gfjax._support.traces import holds_user_code
 from gfjax._support.trees import cast, full_precision, is_traced
 from gfjax.manifold import Orbitals, Scalar, Square, skew_part, symmetric_part
 
@@ -182,9 +184,13 @@ class Problem(JittableMethods):
         """A warning that an eager solve should give about these final orbitals."""
         return None
 
-    def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
-        """Sizes to pad to, ascending, by the names of the axes in the fields' annotations."""
-        return ()
+    def size_classes(self) -> list[list[Shape]]:
+        """For each class of size that holds it, ascending: the shapes to pad its arrays to."""
+        return []
+
+    def on_cores(self, devices: Sequence[Any]) -> Self:
+        """For an eager run: split over those CPU devices that would gain. U stays as it is."""
+        return self
 
     def as_stack_of(self, members: Sequence[Any]) -> Self:
         """For `stack`: this stack, with whatever its code should know of all its members."""
@@ -203,6 +209,11 @@ class Problem(JittableMethods):
     def start_is_given(self) -> bool:
         """Whether the initial orbitals stand for a state that the user chose. Not if traced."""
         return False
+
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether tracing the energy calls code whose globals may have changed since last time."""
+        return holds_user_code(self)
 
     @property
     def has_preconditioner(self) -> bool:

@@ -21,7 +21,6 @@ import pytest  # noqa: E402
 
 import gfjax  # noqa: E402, F401  (turns float64 on before any test makes an array)
 from gfjax._support import memory_maps  # noqa: E402
-from gfjax.flow import size_classes  # noqa: E402
 
 jax.config.update("jax_disable_most_optimizations", UNOPTIMISED)  # a plugin may have imported JAX
 
@@ -32,12 +31,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name != "test_docs.py":
             item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
-
-
-@pytest.fixture(autouse=True)
-def no_solves_counted():
-    """Or the solve that earns a shape its own program could fall in any test."""
-    size_classes._calls.cache_clear()
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,7 @@ derivatives are again sums over blocks. So every mode and order goes through it,
 anything for a block, and the number of blocks may be traced.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -29,27 +30,37 @@ def blocks_fit_cache() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def sum_over_blocks(term: BlockTerm[Inputs], inputs: Inputs, count: Count) -> Scalar:
+def unfused(arrays: Inputs) -> Inputs:
+    """Kept whole in memory on a CPU, where XLA makes scalar code of a fusion that also slices."""
+    return jax.lax.optimization_barrier(arrays) if blocks_fit_cache() else arrays
+
+
+def sum_over_blocks(
+    term: BlockTerm[Inputs], inputs: Inputs, count: Count, one_pass: bool = False
+) -> Scalar:
     """Σ term(inputs, i) for i below `count`. Every array that `term` reads must be in `inputs`.
 
-    Under `vmap`, members with a `count` of their own take turns, and each stops at its own.
+    Under `vmap`, members with a `count` of their own take turns, and each stops at its own. With
+    `one_pass`, the gradient and its `jax.jvp` share a loop, which reverse mode cannot take apart.
     """
-    return _fused_sum(inputs, count, term=term)
+    return _fused_sum(inputs, count, term=term, one_pass=one_pass)
 
 
 @eqx.filter_custom_jvp
-def _fused_sum(inputs: Any, count: Count, *, term: BlockTerm[Any]) -> Scalar:
+def _fused_sum(inputs: Any, count: Count, *, term: BlockTerm[Any], one_pass: bool) -> Scalar:
     return _accumulate(lambda index, x: _value(term, x, index), count, inputs)
 
 
 @_fused_sum.def_jvp
 def _fused_sum_jvp(
-    primals: tuple[Any, Count], tangents: tuple[Any, None], *, term: BlockTerm[Any]
+    primals: tuple[Any, Count], tangents: tuple[Any, None], *, term: BlockTerm[Any], one_pass: bool
 ) -> tuple[Scalar, Scalar]:
     (inputs, count), (tangent, _) = primals, tangents
     is_moving = jax.tree.map(lambda _, t: t is not None, inputs, tangent)
     parts = eqx.partition(inputs, is_moving)
-    value, gradient = _accumulate(lambda i, x: _value_and_grad(term, x[0], x[1], i), count, parts)
+    value, gradient = _accumulate(
+        lambda i, x: _value_and_grad(term, x[0], x[1], i), count, parts, one_pass
+    )
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
     return value, sum((jnp.sum(g * t).real for g, t in pairs), jnp.zeros_like(value))
 
@@ -65,17 +76,19 @@ def _value_and_grad(term: BlockTerm[Any], moving: Any, fixed: Any, index: Index)
     return jax.value_and_grad(lambda x: term(eqx.combine(x, fixed), index))(moving)
 
 
-def _accumulate(function: Callable[[Index, Any], Any], count: Count, inputs: Any) -> Any:
+def _accumulate(
+    function: Callable[[Index, Any], Any], count: Count, inputs: Any, one_pass: bool = False
+) -> Any:
     """Σ function(i, inputs), leaf by leaf."""
     arrays, static = eqx.partition(inputs, eqx.is_array)
     trace = jax.make_jaxpr(lambda i, x: function(i, eqx.combine(x, static)), return_shape=True)
     body, shapes = trace(np.int32(0), arrays)
     limit = np.int32(count) if isinstance(count, int) else count.astype(jnp.int32)
-    totals = _sum_p.bind(limit, *jax.tree.leaves(arrays), body=body)
+    totals = _sum_p.bind(limit, *jax.tree.leaves(arrays), body=body, one_pass=one_pass)
     return jax.tree.unflatten(jax.tree.structure(shapes), totals)
 
 
-def _loop(count: Index, *args: Array, body: ClosedJaxpr) -> list[Array]:
+def _loop(count: Index, *args: Array, body: ClosedJaxpr, **_: bool) -> list[Array]:
     def add(index: Index, totals: list[Array]) -> list[Array]:
         return list(map(jnp.add, totals, jaxpr_as_fun(body)(jnp.int32(index), *args)))
 
@@ -93,20 +106,27 @@ def _in_terms_of_chosen(body: ClosedJaxpr, index: Index, others: list[Any]) -> C
     return lambda chosen: jaxpr_as_fun(body)(index, *eqx.combine(chosen, others))
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: ClosedJaxpr) -> Any:
-    # The tangent has a loop of its own, so that a linearisation keeps only the inputs.
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, body: ClosedJaxpr, one_pass: bool
+) -> Any:
     count, *args = primals
     is_moving = [type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents[1:]]
 
-    def tangent(index: Index, inputs: Any) -> Any:
+    def both(index: Index, inputs: Any) -> Any:
         moving, fixed, directions = inputs
-        return jax.jvp(_in_terms_of_chosen(body, index, fixed), (moving,), (directions,))[1]
+        return jax.jvp(_in_terms_of_chosen(body, index, fixed), (moving,), (directions,))
 
     inputs = (*_split(args, is_moving), _split(tangents[1:], is_moving)[0])
-    return _sum_p.bind(*primals, body=body), _accumulate(tangent, count, inputs)
+    if one_pass:
+        return _accumulate(both, count, inputs)
+    # The tangent has a loop of its own, so that a linearisation keeps only the inputs.
+    tangent = _accumulate(lambda *given: both(*given)[1], count, inputs)
+    return _sum_p.bind(*primals, body=body, one_pass=False), tangent
 
 
-def _transpose(cotangents: Sequence[Any], count: Index, *args: Any, body: ClosedJaxpr) -> Any:
+def _transpose(
+    cotangents: Sequence[Any], count: Index, *args: Any, body: ClosedJaxpr, **_: bool
+) -> Any:
     linear, known = _split(args, list(map(ad.is_undefined_primal, args)))
     shapes = [x and jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in linear]
 
@@ -118,7 +138,9 @@ def _transpose(cotangents: Sequence[Any], count: Index, *args: Any, body: Closed
     return None, *_accumulate(transposed, count, (known, given))
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, body: ClosedJaxpr) -> Any:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, body: ClosedJaxpr, one_pass: bool
+) -> Any:
     leading = [
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
     ]
@@ -128,16 +150,17 @@ def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, body: Close
         return jax.vmap(_in_terms_of_chosen(body, index, inputs[1]))(inputs[0])
 
     if axes[0] is None:
-        totals = _accumulate(together, operands[0], (members[1:], shared[1:]))
+        totals = _accumulate(together, operands[0], (members[1:], shared[1:]), one_pass)
     else:
-        totals = jax.lax.map(lambda x: _sum_p.bind(*eqx.combine(x, shared), body=body), members)
+        bind = functools.partial(_sum_p.bind, body=body, one_pass=one_pass)
+        totals = jax.lax.map(lambda x: bind(*eqx.combine(x, shared)), members)
     return totals, [0] * len(totals)
 
 
 _sum_p = Primitive("sum_over_blocks")
 _sum_p.multiple_results = True
 _sum_p.def_impl(_loop)
-_sum_p.def_effectful_abstract_eval(lambda *_, body: (body.out_avals, body.effects))
+_sum_p.def_effectful_abstract_eval(lambda *_, body, one_pass: (body.out_avals, body.effects))
 ad.primitive_jvps[_sum_p] = _jvp
 ad.primitive_transposes[_sum_p] = _transpose
 batching.primitive_batchers[_sum_p] = _batch

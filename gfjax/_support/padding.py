@@ -1,11 +1,7 @@
 """Trailing zeros that give different problems one shape."""
 
-import dataclasses
-import functools
-import inspect
 import math
-import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -80,39 +76,6 @@ def padded_to(tree: Tree, new: Sequence[Shape]) -> Tree:
     if list(new) == shapes(tree):
         return tree
     return with_arrays(tree, list(map(padded, arrays(tree), new)))
-
-
-def axis_names(tree: Any, hint: Any = None) -> Iterator[list[str | None]]:
-    """For each array, what the annotation of its field calls each axis.
-
-    A name is None if the annotation fixes the size or leaves the axis optional, and "?" if there is
-    no annotation.
-    """
-    if eqx.is_array(tree):
-        words = _axes_in(hint)
-        named = ["?"] * tree.ndim if words is None else [w for w in words if w[0] not in "*."]
-        yield [None if w.isdigit() else w for w in ["1"] * (tree.ndim - len(named)) + named]
-        return
-    kind: type = type(tree)
-    for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
-        if path:
-            yield from axis_names(child, _hints(kind).get(getattr(path[0], "name", ""), hint))
-
-
-@functools.cache
-def _hints(kind: type) -> dict[str, Any]:
-    if dataclasses.is_dataclass(kind):
-        return {field.name: field.type for field in dataclasses.fields(kind)}
-    try:
-        return inspect.get_annotations(kind)
-    except NameError:  # Python 3.14 evaluates them only now
-        return {}
-
-
-def _axes_in(hint: Any) -> list[str] | None:
-    if isinstance(text := getattr(hint, "dim_str", None), str):
-        return text.split()
-    return next((w for w in map(_axes_in, typing.get_args(hint)) if w is not None), None)
 
 
 def corner(shape: Shape) -> tuple[slice, ...]:

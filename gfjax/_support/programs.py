@@ -1,18 +1,17 @@
 """Traces of a user's function that compare by content, so that jit tells them apart rightly."""
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from gfjax._support.errors import InputError
 from gfjax._support.pickling import ByValue
+from gfjax._support.traces import key_of
 from gfjax._support.trees import full_precision, is_traced
 
 
@@ -27,18 +26,18 @@ class Program:
         self._trace = None if is_traced(traced.consts) else trace  # or tracers would leak
         inputs = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
         self.inputs: list[Any] = [variable.aval for variable in inputs]
-        self._jaxpr = jaxpr = traced.jaxpr.replace(constvars=[], invars=inputs)
-        self._key = (str(jaxpr), tuple(np.asarray(x).tobytes() for x in _embedded_values(jaxpr)))
+        self._jaxpr = traced.jaxpr.replace(constvars=[], invars=inputs)
+        self.key = key_of(self._jaxpr)
 
     def __call__(self, *inputs: Array) -> Array:
         (output,) = jax.core.eval_jaxpr(self._jaxpr, (), *inputs)
         return output
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Program) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._trace is None:
@@ -46,24 +45,19 @@ class Program:
                 "This function was given under jit, vmap or grad, and cannot be pickled; build the "
                 "problem again outside them."
             )
-        _retraced(self._trace, self.content)
-        return _retraced, (ByValue(self._trace), self.content)
+        _retraced(self._trace, self.key.digest)
+        return _retraced, (ByValue(self._trace), self.key.digest)
 
     def __deepcopy__(self, _: Any) -> "Program":
         return self
-
-    @property
-    def content(self) -> tuple[str, tuple[bytes, ...]]:
-        """The same in every process."""
-        return re.sub(" at 0x[0-9a-f]+", "", self._key[0]), self._key[1]
 
     def __repr__(self) -> str:
         return f"<{len(self._jaxpr.eqns)} operations>"
 
 
-def _retraced(trace: Callable[[], ClosedJaxpr], content: tuple[str, tuple[bytes, ...]]) -> Program:
+def _retraced(trace: Callable[[], ClosedJaxpr], digest: str) -> Program:
     program = Program(trace(), trace)
-    if program.content != content:
+    if program.key.digest != digest:
         raise InputError(
             "A function of yours reads a value that has changed since the problem or functional "
             "was built, or JAX is of another version; build it again."
@@ -140,19 +134,6 @@ def _traced(rest: Any, shapes: Any) -> tuple[ClosedJaxpr, Any]:
         return function(*given)
 
     return jax.make_jaxpr(call, return_shape=True)(shapes)
-
-
-def _embedded_values(node: Any) -> Iterator[Any]:
-    """The numbers fixed inside a jaxpr, which its printed form may leave out."""
-    if isinstance(node, ClosedJaxpr | Jaxpr):  # one class in JAX 0.12
-        yield from getattr(node, "consts", ())
-        for equation in node.eqns:
-            yield from _embedded_values([*equation.invars, *equation.params.values()])
-    elif isinstance(node, Literal):
-        yield node.val
-    elif isinstance(node, tuple | list):
-        for child in node:
-            yield from _embedded_values(child)
 
 
 def first_line(error: Exception | None) -> str:

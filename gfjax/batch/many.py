@@ -1,6 +1,5 @@
 """`solve_many`: problems on threads, through few compiled programs."""
 
-import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -8,16 +7,19 @@ from typing import NamedTuple
 
 from gfjax._support import padding
 from gfjax._support.compiling import compile_ahead, is_tracing
+from gfjax._support.cores import usable_cores
 from gfjax._support.errors import InputError
 from gfjax._support.memory import GB, memory_limit
 from gfjax._support.parameters import Number, count
 from gfjax._support.trees import is_sharded
 from gfjax.batch.stacks import require_iterable
 from gfjax.flow.doubts import doubts_about, warn_about
+from gfjax.flow.driver import on_spare_cores
 from gfjax.flow.scheme import Flow
 from gfjax.flow.size_classes import in_size_class, may_pad, padded_alike
-from gfjax.flow.solution import Solution, trimmed, unpadded
+from gfjax.flow.solution import Solution, on_one_device, trimmed, unpadded
 from gfjax.flow.solve import MAX_STEPS, prepared, solve_compiled
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -78,15 +80,17 @@ def solve_many(
 
     def run(job: _Job, padded: Problem) -> None:
         arguments = (padded, job.flow, job.tol, *options, False)
-        compile_ahead(solve_compiled, *arguments)
+        compile_ahead(solve_compiled, *arguments, key=(key := code_key(padded, job.flow)))
         with cores:
-            solutions[job.place] = unpadded(trimmed(solve_compiled(*arguments)), job.problem)
+            solution = solve_compiled(*arguments, key=key)
+            solution = trimmed(solution if is_sharded(job.problem) else on_one_device(solution))
+        solutions[job.place] = unpadded(solution, job.problem)
         doubts[job.place] = doubts_about(solutions[job.place], job.problem)
 
     # On a CPU this beats vmap, which keeps one core busy and pads every member to the largest.
     # There are more threads than cores, since some only wait for another's compilation.
     threads = max(1, min(_MOST_THREADS, int(memory_limit() / (4 * _MOST_BYTES))))
-    cores = threading.Semaphore(_core_count())
+    cores = threading.Semaphore(usable_cores())
     running: set[Future[None]] = set()
     with ThreadPoolExecutor(threads) as pool:
 
@@ -102,7 +106,7 @@ def solve_many(
                 running.add(pool.submit(run, job, padded))
             else:
                 wait_until(0)
-                run(job, padded)
+                run(job, on_spare_cores(padded))
         wait_until(0)
     for index in sorted(solutions):
         warn_about(solutions[index], doubts[index], f"Problem {index}")
@@ -137,7 +141,3 @@ def _job(index: int, problem: Problem, flow: Flow | None, tol: Number | None) ->
     if is_tracing(job):
         raise InputError("solve_many cannot be traced; use jax.vmap(solve)(stack(problems)).")
     return job
-
-
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

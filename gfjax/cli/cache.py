@@ -1,16 +1,20 @@
 """JAX's persistent compilation cache, for the length of a command."""
 
 import contextlib
+import functools
 import grp
 import os
 import pwd
+import re
 import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from gfjax._support.warn import warn
+
+_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
 
 
 @contextlib.contextmanager
@@ -30,8 +34,9 @@ def compilation_cache() -> Iterator[None]:
             jax.config.update(name, value)
     reset_cache()
     try:
-        with warnings.catch_warnings(), _replacing_damaged_entries(folder):
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", _FAULT.pattern)
+            warnings.showwarning = functools.partial(_show_or_mend, warnings.showwarning, folder)
             yield
     finally:
         for name, value in previous.items():
@@ -39,28 +44,15 @@ def compilation_cache() -> Iterator[None]:
         reset_cache()
 
 
-@contextlib.contextmanager
-def _replacing_damaged_entries(folder: str | None) -> Iterator[None]:
-    """JAX never writes over an entry, and has no public way to say which one it could not read."""
-    from jax._src import compilation_cache
-
-    read = getattr(compilation_cache, "get_executable_and_time", None)
-    if read is None or folder is None:
-        yield
-        return
-
-    def read_or_remove(key: str, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            return read(key, *arguments, **keywords)
-        except Exception:
-            Path(folder, f"{key}-cache").unlink(missing_ok=True)
-            raise
-
-    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        compilation_cache.get_executable_and_time = read
+def _show_or_mend(show: Callable[..., None], folder: str | None, message: Any, *rest: Any) -> None:
+    """JAX never writes over an entry, and names only the program whose entry it could not read."""
+    found = _FAULT.match(str(message))
+    if found is None:
+        show(message, *rest)
+    elif found[1] == "reading" and folder is not None:
+        for entry in Path(folder).glob(f"{found[2]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
 
 
 def _usable_folder() -> str | None:

@@ -83,10 +83,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
         layout = searching.LAYOUT
     folder = layout.checked(config.get("output"), arguments.resume, arguments.overwrite)
-    from gfjax._support.executables import stored_in  # with JAX, which a bad option need not await
-
     # Standard output is kept for the result, whatever a library may print.
-    with contextlib.redirect_stdout(sys.stderr), compilation_cache(), stored_in():
+    with contextlib.redirect_stdout(sys.stderr), compilation_cache():
         result = _solve(config, folder, arguments)
     if arguments.json:
         print(storage.to_json(run_folder.RESULT_FORMAT.stamp(result)))

@@ -39,6 +39,7 @@ def gaussian_problem(
     smearing: float | None = None,
     smearing_method: str | None = None,
     bands: int | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> "GaussianProblem":
     """A Kohn-Sham or Hartree-Fock problem in a Gaussian basis. Names mean what they do in PySCF.
 
@@ -74,6 +75,9 @@ def gaussian_problem(
             at the given spin.
         smearing_method: `"fermi"` (the default) or `"gaussian"`.
         bands: How many orbitals of each spin a smeared problem carries. By default, enough.
+        devices: Build the problem split over these, as `shard` would split it. With
+            `jax.distributed`, give `jax.devices()` in every process: each then builds and holds
+            only its own share of the fitted integrals and the grid.
 
     Returns:
         The problem, for `solve`.
@@ -85,10 +89,14 @@ def gaussian_problem(
         -1.117
     """
     keywords = dict(locals())
+    from gfjax._support.devices import mesh_of
     from gfjax.dft.gaussian.settings import recipe
 
     require_float64()
-    problem: GaussianProblem = recipe(**keywords).build()
+    settings = recipe(**keywords)
+    problem: GaussianProblem = (
+        settings.build() if devices is None else settings.build_over(mesh_of(devices))
+    )
     return problem
 
 

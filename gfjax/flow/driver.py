@@ -10,17 +10,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Int
 
 from gfjax._support.compiling import jit
+from gfjax._support.devices import WHOLE, mesh_in, spare_cores
 from gfjax._support.trees import full_precision, when
 from gfjax.flow.loop import Log, Recorder, Run, advance, begin
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow
-from gfjax.flow.solution import Solution, solution_of
+from gfjax.flow.solution import Solution, on_one_device, solution_of
 from gfjax.flow.state import History
 from gfjax.flow.status import Code
 from gfjax.flow.stopping import Rule
+from gfjax.flow.user_code import code_key
 from gfjax.problem import Problem
 
 _PIECE, _RECORDED_PIECE = 512, 32  # the most steps; a recorded row may be as large as the orbitals
@@ -39,6 +42,12 @@ def shapes_of_run(problem: Problem, flow: Flow) -> Run:
     return eqx.filter_eval_shape(begin, problem, flow)
 
 
+def on_spare_cores(problem: Problem) -> Problem:
+    """Split over the cores if it gains by that, and the user has not placed it."""
+    is_placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(problem))
+    return problem if is_placed else problem.on_cores(spare_cores())
+
+
 def pauses(
     problem: Problem,
     flow: Flow,
@@ -54,14 +63,17 @@ def pauses(
         history, steps = None, 0
     else:
         (run, history), steps = resumed, int(resumed[0].state.steps)
-    run, recorded, printed = jax.device_put(run), [], 0
+    key, problem = code_key(problem, flow, record), on_spare_cores(problem)
+    mesh, recorded, printed = mesh_in(problem), list[Any](), 0
     seconds = _WATCHED_SECONDS if progress else seconds
     most = _PIECE if record is None else _RECORDED_PIECE
     size = most if seconds is None else 1
     while True:
         started, first, is_new = time.monotonic(), steps, history is None
-        bounds: Any = np.asarray(first + size, np.int32), np.asarray(is_new)
-        run, solution = _piece((problem, flow, rule, bounds[0], bounds[1], most, record), run)
+        until = np.asarray(first + size, np.int32)
+        fixed = (problem, flow, rule, until, np.asarray(is_new), most, record)
+        run = jax.device_put(run, mesh and NamedSharding(mesh, WHOLE))
+        run, solution = _piece(fixed, run, key=key)
         steps = int(run.state.steps)
         if seconds is not None:
             wanted = size * seconds / max(time.monotonic() - started, 1e-6)
@@ -74,6 +86,7 @@ def pauses(
             print_step(printed, _rows(history, printed))
             printed += 1
         if steps >= rule.max_steps or int(run.state.code) != Code.running:
+            solution = on_one_device(solution)
             yield Pause(run, history, _with_log(solution, Log(history, _joined(recorded))))
             return
         yield Pause(run, history, None)

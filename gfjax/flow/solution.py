@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gfjax._support.errors import InputError
-from gfjax._support.trees import is_traced, stop_gradient
+from gfjax._support.trees import is_sharded, is_traced, stop_gradient
 from gfjax.flow.loop import Log, Run
 from gfjax.flow.scheme import Flow
 from gfjax.flow.stability import Stability
@@ -182,6 +182,12 @@ def solution_of(problem: Problem, flow: Flow, run: Run, log: Log) -> Solution:
         overlap=jnp.sqrt(jnp.clip(1 - jnp.max(losses), 0, 1)),
         unsolved_steps=state.unsolved_steps,
     )
+
+
+def on_one_device(solution: Solution) -> Solution:
+    """With ordinary arrays, if gfjax itself has spread the run over cores."""
+    solution = jax.block_until_ready(solution)
+    return jax.device_put(jax.device_get(solution)) if is_sharded(solution) else solution
 
 
 def trimmed(solution: Solution) -> Solution:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,17 +10,20 @@ from gfjax._support.checks import check_orthonormal, require_float64
 from gfjax._support.compiling import is_tracing, jit
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import Number, count, number, static
+from gfjax._support.traces import holds_user_code
 from gfjax._support.trees import cast, full_precision, is_sharded, is_traced, stop_gradient
 from gfjax.flow import directions, mappings, policies
 from gfjax.flow.adjoint import stationary
 from gfjax.flow.doubts import doubts_about, warn_about
 from gfjax.flow.driver import pauses
 from gfjax.flow.loop import Recorder, advance, begin
+from gfjax.flow.members import member_by_member
 from gfjax.flow.progress import print_step
 from gfjax.flow.scheme import Flow, lbfgs
-from gfjax.flow.size_classes import for_a_loop, takes_turns
+from gfjax.flow.size_classes import for_a_loop
 from gfjax.flow.solution import Solution, solution_of, trimmed, unpadded
 from gfjax.flow.stopping import Rule
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -65,8 +67,8 @@ def solve(
     max_steps, record = count(max_steps, "max_steps", 0, 10**7), checked_recorder(record)
     stable, progress = bool(static(stable, "stable")), bool(static(progress, "progress"))
     if is_tracing((problem, flow, tol)) or is_sharded(problem):
-        in_turn = record is None and not progress and takes_turns(problem, flow)
-        solution = solve_compiled(problem, flow, tol, max_steps, stable, progress, record, in_turn)
+        arguments = (problem, flow, tol, max_steps, stable, progress, record)
+        solution = solve_compiled(*arguments, key=code_key(problem, flow, record))
         if is_traced(solution):
             return solution
     else:
@@ -104,7 +106,6 @@ def solve_compiled(
     stable: bool,
     progress: bool,
     record: Recorder | None = None,
-    in_turn: bool = False,
 ) -> Solution:
     """`solve` as one program, after its checks: no warning, and a history of full length."""
     frozen, flow, tol = stop_gradient((problem, flow, tol))
@@ -116,7 +117,8 @@ def solve_compiled(
         run = begin(problem, flow)
         return advance(problem, flow, run, rule, max_steps, max_steps + 1, record, report)
 
-    run, log = (jax.custom_batching.sequential_vmap(loop) if in_turn else loop)(arrays)
+    is_plain = problem.pads_with_zeros and not (progress or holds_user_code((frozen, flow, record)))
+    run, log = (member_by_member(loop) if is_plain else loop)(arrays)
     point = stationary(problem, run.state.point, run.state.status == "converged")
     return solution_of(problem, flow, run._replace(state=run.state.replace(point=point)), log)  # type: ignore[arg-type]
 

@@ -11,6 +11,7 @@ from gfjax._support.trees import full_precision, is_traced, stop_gradient
 from gfjax._support.warn import warn
 from gfjax.flow.davidson import lowest_eigenpair
 from gfjax.flow.solve import prepared
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Orbitals, Scalar
 from gfjax.problem import Problem
 
@@ -36,7 +37,8 @@ def hessian_extremes(problem: Problem, u: ArrayLike | None = None) -> tuple[Scal
         1.0 8.0
     """
     prepared(problem, None, None)
-    ends = _extremes(stop_gradient(problem if u is None else problem.with_initial_orbitals(u)))
+    problem = stop_gradient(problem if u is None else problem.with_initial_orbitals(u))
+    ends = _extremes(problem, key=code_key(problem))
     if not is_traced(ends) and jnp.isnan(ends).any():
         message = "An eigenvalue of the Hessian did not converge, and is NaN. Try a preconditioner."
         warn(message, ConvergenceWarning)

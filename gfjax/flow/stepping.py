@@ -18,6 +18,7 @@ from gfjax.flow.solve import prepared
 from gfjax.flow.stability import unchecked
 from gfjax.flow.state import State, unevaluated
 from gfjax.flow.stopping import NEVER, Rule, judged
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -41,7 +42,8 @@ def init(problem: Problem, flow: Flow | None = None, *, tol: Number | None = Non
         >>> print(state.energy, state.steps, state.status)
         1.5 0 running
     """
-    return _init(problem, *prepared(problem, flow, tol))
+    flow, tol = prepared(problem, flow, tol)
+    return _init(problem, flow, tol, key=code_key(problem, flow))
 
 
 def step(problem: Problem, flow: Flow | None, state: State, *, tol: Number | None = None) -> State:
@@ -72,7 +74,7 @@ def step(problem: Problem, flow: Flow | None, state: State, *, tol: Number | Non
     flow, tol = prepared(problem, flow, tol)
     if not isinstance(state, State):
         raise InputError(f"The state is a {type(state).__name__}; make one with gfjax.init.")
-    return _step(problem, flow, state, tol)
+    return _step(problem, flow, state, tol, key=code_key(problem, flow))
 
 
 @jit

@@ -20,6 +20,7 @@ from gfjax.flow.stability import unchecked
 from gfjax.flow.state import State
 from gfjax.flow.stepping import accepted_step
 from gfjax.flow.stopping import judged
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Scalar
 from gfjax.problem import Problem
 
@@ -56,7 +57,8 @@ def unroll(
         True
     """
     flow, tol = prepared(problem, flow, tol)
-    return _unroll(problem, flow, tol, count(steps, "steps", least=0), checked_recorder(record))
+    steps, record = count(steps, "steps", least=0), checked_recorder(record)
+    return _unroll(problem, flow, tol, steps, record, key=code_key(problem, flow, record))
 
 
 @jit

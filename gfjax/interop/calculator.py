@@ -280,7 +280,7 @@ def _lowest(problem: Any, budget: bool | int, options: dict[str, Any]) -> Any:
 
 
 def _keywords_of(kind: Discretisation) -> set[str]:
-    return set(inspect.signature(kind.build).parameters) - {"system", "unit", "frame"}
+    return set(inspect.signature(kind.build).parameters) - {"system", "unit", "frame", "devices"}
 
 
 def _check_keywords(keywords: dict[str, Any]) -> None:

@@ -18,8 +18,10 @@ from gfjax._support.lapack import eigh
 from gfjax._support.parameters import count
 from gfjax._support.trees import full_precision, ratio
 from gfjax.flow.directions import Direction, Gradient, Preconditioned
+from gfjax.flow.scheme import Flow
 from gfjax.flow.size_classes import padded_alike
 from gfjax.flow.solve import prepared, solve
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import Orbitals, Scalar, inner
 from gfjax.problem import Problem
 
@@ -96,7 +98,8 @@ def quadratic_models(
         prepared(problem, None, None)
     models = []
     for index, problem in enumerate(padded_alike(members)):
-        model, converged = _solved_model(problem, direction, modes)
+        key = code_key(problem, Flow(direction=direction))
+        model, converged = _solved_model(problem, direction, modes, key=key)
         if not converged:
             raise InputError(
                 f"Problem {index} does not converge, so it has no model; leave it out."

@@ -1,7 +1,6 @@
 """`train`: fit the numbers of a flow to a set of problems."""
 
 import dataclasses
-import hashlib
 import os
 import sys
 from collections.abc import Iterable, Sequence
@@ -14,8 +13,8 @@ import numpy as np
 import optax
 
 from gfjax._support.errors import ConvergenceWarning, InputError
-from gfjax._support.fingerprint import fingerprint, users_code
 from gfjax._support.parameters import count, positive
+from gfjax._support.traces import TraceKey
 from gfjax._support.warn import warn
 from gfjax.batch.stacks import stack
 from gfjax.flow.learned import NetworkPolicy
@@ -24,6 +23,7 @@ from gfjax.flow.size_classes import padded_alike
 from gfjax.flow.solve import prepared, solve
 from gfjax.learn import training_folder
 from gfjax.learn.estimators import Iterate, Loss, log_energy_error, log_gradient_norm
+from gfjax.learn.identity import identity_of, training_key
 from gfjax.learn.quadratic import QuadraticModel, quadratic_models
 from gfjax.learn.updates import (
     LONGEST_RUN,
@@ -36,8 +36,6 @@ from gfjax.learn.updates import (
 )
 from gfjax.learn.weights import Trainable, picked_names, with_weights
 from gfjax.problem import Problem
-from gfjax.runs import storage
-from gfjax.runs.checkpoint import as_first_stored, describe_flow, describe_problem
 from gfjax.runs.policy import restored, save_policy
 from gfjax.runs.stored_state import STATE, by_name, from_names, named_arrays
 
@@ -151,17 +149,8 @@ def train(
     if validation is not None:
         sets.append(_checked_problems(validation, "validation"))
     flow, _ = prepared(sets[0][0], flow, None)
-    identity = vars(settings) | {
-        "loss": getattr(settings.loss, "__name__", type(settings.loss).__name__),
-        "modes": modes,
-        # Each is None where the first format, which lacks it, had no choice.
-        "trainable": None if picked == picked_names(flow, "step") else list(picked),
-        "optimiser": optimiser and _behaviour(optimiser),
-        "code": fingerprint(code) if (code := users_code(flow)) else None,
-        "validate_every": every,
-        "flow": describe_flow(flow),
-        "problems": _digest([[as_first_stored(describe_problem(p)) for p in s] for s in sets]),
-    }
+    key = training_key(flow, sets, settings)
+    identity = identity_of(flow, sets, settings, key) | {"modes": modes, "validate_every": every}
 
     def say(message: str) -> None:
         if progress:
@@ -169,17 +158,18 @@ def train(
 
     with training_folder.LAYOUT.opened(output, resume, overwrite) as folder:
         if folder is not None and resume and (folder / training_folder.CHECKPOINT).exists():
-            state, curve = _restored(folder, identity, flow, sets, modes, settings)
+            state, curve = _restored(folder, identity, flow, sets, modes, settings, key)
         else:
             say(f"Finding the minima of {sum(map(len, sets))} problems.")
-            state, curve = _start(flow, _examples(sets, flow, modes), settings), []
+            state, curve = _start(flow, _examples(sets, flow, modes), settings, key), []
         say("update  loss change a step  validation cost  failures")
         while not curve or curve[-1][0] < updates:
             learner, change = state.learner, jnp.asarray(np.nan)
             if curve:
                 until = np.asarray(min(curve[-1][0] + every, updates), np.int32)
-                learner, change = learn(flow, state.training, settings, learner, until)  # type: ignore[arg-type]
-            scores = validate(with_weights(flow, learner.weights), state.validation, settings.tol)
+                learner, change = learn(flow, state.training, settings, learner, until, key=key)
+            trained = with_weights(flow, learner.weights)
+            scores = validate(trained, state.validation, settings.tol, key=key)
             curve.append([float(x) for x in (learner.update, change, *scores)])
             is_best = _best_row(curve) == len(curve) - 1
             state = state._replace(learner=learner, best=learner.weights if is_best else state.best)
@@ -215,8 +205,10 @@ def _examples(sets: list[list[Problem]], flow: Flow, modes: int | None) -> list[
     return [Examples(s, jnp.asarray(lowest[span])) for s, span in zip(stacks, spans, strict=True)]
 
 
-def _start(flow: Flow, examples: Sequence[Examples], settings: Settings) -> _Progress:
-    learner = new_learner(flow, examples[0], settings)
+def _start(
+    flow: Flow, examples: Sequence[Examples], settings: Settings, key: TraceKey
+) -> _Progress:
+    learner = new_learner(flow, examples[0], settings, key=key)
     return _Progress(learner, learner.weights, examples[0], examples[-1])
 
 
@@ -248,12 +240,14 @@ def _restored(
     sets: list[list[Problem]],
     modes: int | None,
     settings: Settings,
+    key: TraceKey,
 ) -> tuple[_Progress, list[list[float]]]:
     arrays = training_folder.read_checkpoint(folder, identity)
     if modes is not None:
         model = QuadraticModel(jnp.ones(modes), jnp.ones(modes), jnp.ones((3, modes)))
         sets = [[model] * len(each) for each in sets]
-    blank = _start(flow, [Examples(stack(each), jnp.zeros(len(each))) for each in sets], settings)
+    examples = [Examples(stack(each), jnp.zeros(len(each))) for each in sets]
+    blank = _start(flow, examples, settings, key)
     path = folder / training_folder.CHECKPOINT
     state = restored(_stored_part(blank), arrays, training_folder.FORMAT, path)
     states = from_names(blank.learner.states, STATE, state.learner.states)
@@ -289,21 +283,6 @@ def _checked_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
     return optimiser
 
 
-def _behaviour(optimiser: optax.GradientTransformation) -> str:
-    """An optimiser is made of closures, so it is known by what it does to a few gradients."""
-    x, path = jnp.array([0.5, -2.0]), []
-    state = optimiser.init(x)
-    for gradient in ([1.0, 30.0], [-0.2, 1e-3], [0.7, -4.0]):
-        try:
-            change, state = optimiser.update(jnp.array(gradient), state, x)
-        except TypeError as error:
-            raise InputError(
-                f"The optimiser needs more than gradients ({error}); give a first-order one."
-            ) from None
-        path += [f"{value:.9g}" for value in np.asarray(change)]
-    return _digest(path)
-
-
 def _checked_loss(loss: Any) -> Loss:
     if isinstance(loss, str) and loss in _LOSSES:
         return _LOSSES[loss]
@@ -330,7 +309,3 @@ def _positive(value: Any, name: str) -> float:
     if positive(value, name).ndim > 0:
         raise InputError(f"{name} is a list; give one number.")
     return float(value)
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(storage.to_json(content).encode()).hexdigest()[:16]

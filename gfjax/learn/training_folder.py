@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from gfjax._support.errors import InputError
+from gfjax._support.warn import warn
 from gfjax.runs import storage
 from gfjax.runs.folder import Layout, cut_short, is_written_after, read_csv, write_csv
 
 CHECKPOINT, POLICY, CURVE = "training.npz", "policy.npz", "curve.csv"
 LAYOUT = Layout("training", (CHECKPOINT,), (POLICY, CURVE))
-FORMAT = storage.Format("training checkpoint", 2)
+FORMAT = storage.Format("training checkpoint", 3)
 COLUMNS = ("update", "loss_change", "validation_cost", "validation_failures")
 
 
@@ -22,17 +23,26 @@ def read_checkpoint(folder: Path, identity: Mapping[str, Any]) -> dict[str, np.n
     path = folder / CHECKPOINT
     header, arrays = storage.read_arrays(path, FORMAT)
     if header["format_version"] == 1:
-        header, arrays = header | {"code": identity["code"]}, _from_format_1(arrays)
+        arrays = _from_format_1(arrays)
+    # Traces compare only within one version, and the first two formats have none.
+    is_comparable = header.get("traced_by") == identity["traced_by"]
     for key, value in storage.plain(identity).items():
-        if header.get(key) != value:
+        if header.get(key) != value and (is_comparable or key not in ("code", "traced_by")):
             is_short = isinstance(value, int | float) or key in ("method", "loss")
             cause = f"{key}: {header.get(key)} there, {value} here" if is_short else f"other {key}"
+            cause += " in a part, the loss, the optimiser or an energy" * (key == "code")
             raise InputError(
                 f"The checkpoint '{path}' is of another training ({cause}). Give the same "
                 "settings, or choose another folder."
             )
     if "curve" not in arrays or arrays["curve"].shape[1:] != (len(COLUMNS),):
         raise FORMAT.damaged(path, "it lacks the learning curve")
+    if header.get("code") != identity["code"]:
+        warn(
+            f"The checkpoint '{path}' was written by another release of gfjax or JAX, so your own "
+            "code cannot be compared with what it ran. If you have edited a part, the loss or an "
+            "energy since, overwrite the folder."
+        )
     return arrays
 
 

@@ -122,8 +122,9 @@ def _earlier_outcomes(folder: Path, tasks: Sequence[Task]) -> dict[str, Table]:
     keys = sweep_folder.stored_keys(folder)
     if others := keys - {task.key for task in tasks}:
         message = (
-            f"{len(others)} stored results are of settings, files or code that have since changed. "
-            "They are kept, and left out of the table."
+            f"{len(others)} stored results are of settings, files or code that have since changed, "
+            "or of Python objects that another release of gfjax or JAX knew otherwise. They are "
+            "kept, and left out of the table; any that this sweep needs are recomputed."
         )
         warn(message)
     found = {key: sweep_folder.read_outcome(folder, key) for key in sorted(keys - others)}

@@ -6,15 +6,17 @@ A worker may lack the user's modules or hold old copies of them, so their code g
 import io
 import pickle
 import sys
+import sysconfig
 import types
 from typing import Any, TypeVar
 
 from cloudpickle import cloudpickle as reducers
 
 from gfjax._support.errors import InputError
-from gfjax._support.fingerprint import is_users
 from gfjax._support.pickling import Pickler
 from gfjax._support.programs import first_line
+
+_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 def packed(value: Any, sender: str) -> bytes:
@@ -40,10 +42,10 @@ class _Pickler(Pickler):
     """Calls cloudpickle's reducers itself, as `register_pickle_by_value` acts on every thread."""
 
     def is_sent_by_value(self, value: Any) -> bool:
-        return _is_users_source(value, value.__module__)
+        return _is_users_source(value.__module__)
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, types.ModuleType) and _is_users_source(value, value.__name__):
+        if isinstance(value, types.ModuleType) and _is_users_source(value.__name__):
             content = {name: x for name, x in vars(value).items() if name != "__builtins__"}
             return reducers.dynamic_subimport, (value.__name__, content)
         if isinstance(value, TypeVar) and self.is_sent_by_value(value):
@@ -51,7 +53,9 @@ class _Pickler(Pickler):
         return super().reducer_override(value)
 
 
-def _is_users_source(value: Any, module: str) -> bool:
+def _is_users_source(module: str) -> bool:
     """cloudpickle sends what is in `__main__` by value anyway, and cannot send compiled code."""
     file = str(getattr(sys.modules.get(module), "__file__", None))
-    return file.endswith(".py") and module != "__main__" and is_users(value)
+    is_installed = file.startswith(_INSTALLED) or "site-packages" in file
+    is_ours = module.partition(".")[0] in ("gfjax", "__main__")
+    return file.endswith(".py") and not (is_installed or is_ours)

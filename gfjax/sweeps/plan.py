@@ -1,6 +1,7 @@
 """From a config to its tasks, each with a key that depends on its settings alone."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -14,22 +15,24 @@ import jax
 import numpy as np
 
 from gfjax._support.errors import InputError
-from gfjax._support.facts import Facts
-from gfjax._support.fingerprint import fingerprint
 from gfjax._support.held import TRUNCATION, HeldFile
+from gfjax._support.traces import holds_user_code
 from gfjax._support.trees import is_traced
-from gfjax._support.warn import warn
+from gfjax._support.warn import collected_warnings, warn
+from gfjax.custom_problem import from_energy
 from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.policies import Backtracking
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solve import MAX_STEPS, _is_stack, prepared
+from gfjax.flow.user_code import code_key
 from gfjax.geometry import load_frames, load_molecule
 from gfjax.geometry.molecule import Molecule
 from gfjax.problem import Problem
 from gfjax.runs.checkpoint import as_first_stored
 from gfjax.runs.config import MOLECULE_KEYS, check_problem
+from gfjax.runs.digests import data_digest, stored_digest
 from gfjax.runs.discretisations import discretisation_of
-from gfjax.runs.problems import check_quickly, self_contained
+from gfjax.runs.problems import check_quickly, make_problem, self_contained
 from gfjax.runs.schema import Table
 from gfjax.runs.schemes import DEFAULT_SCHEME, FLOW_TABLES, make_flow, scheme_tables
 from gfjax.sweeps.config import Config, require_few
@@ -86,7 +89,7 @@ def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
     cases = [case for pair in config.problems for case in _cases(*pair, config.home)]
     cases += itertools.starmap(_given_case, _labelled(problems, "problems", Problem))
     require_few(len(cases) * len(methods) * len(config.solvers))
-    tasks = []
+    tasks, code = [], _code_digests(cases, methods)
     for case, method, given in itertools.product(cases, methods, config.solvers):
         tol = 1e-3 if case.is_float32 else 1e-6
         solver = {"tol": tol, "max_steps": MAX_STEPS, "stable": False} | given
@@ -94,7 +97,8 @@ def plan(config: Config, flows: Any = None, problems: Any = None) -> list[Task]:
             del solver["search"]  # so that the key is that of a sweep that does not mention it
         elif solver.get("search"):
             solver["stable"] = True  # as every start of a search is
-        tasks.append(Task(digest([case.key, method.key, solver]), case, method, solver))
+        key = digest([case.key, method.key, solver, *code[id(case), id(method)]])
+        tasks.append(Task(key, case, method, solver))
     _warn_of_repeats(tasks)
     return tasks
 
@@ -110,6 +114,35 @@ def digest(settings: Any) -> str:
     """Stored results are found by this, so it must not change. 1 and 1.0 give the same."""
     uniform = json.loads(json.dumps(settings), parse_int=float)
     return hashlib.sha256(json.dumps(uniform, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _code_digests(cases: list[Case], methods: list[Method]) -> dict[tuple[int, int], list[str]]:
+    """What the user's own code computes in each pair, if it has any, by the ids of the pair."""
+    found: dict[tuple[int, int], list[str]] = {}
+    # A policy or a mapping sees only arrays, so a config's problem need not be built for it.
+    stand_ins = functools.cache(lambda place: _on_stand_ins(methods[place].flow))
+    for case in cases:
+        problem = case.source if isinstance(case.source, Problem) else None
+        for place, method in enumerate(methods):
+            digests = stand_ins(place) if isinstance(case.source, tuple) else None
+            if digests is None and method.flow is not None:
+                with collected_warnings():  # the survey gives them
+                    problem = problem or make_problem(*case.source)  # type: ignore[misc]
+                key = code_key(problem, prepared(problem, method.flow, None)[0])
+                digests = [stored_digest(key)] if key.digest else []
+            found[id(case), id(method)] = digests or []
+    return found
+
+
+def _on_stand_ins(flow: Flow | None) -> list[str] | None:
+    """The digests for one and for two blocks of orbitals. None if it takes the true problem."""
+    if flow is None or not holds_user_code(flow):
+        return []
+    if holds_user_code(flow.direction):
+        return None
+    starts = (np.eye(5, 2), np.stack([np.eye(5, 2)] * 2))
+    keys = [code_key(from_energy(lambda u, _: (u * u).sum(), u), flow) for u in starts]
+    return list(map(stored_digest, keys)) if all(key.digest for key in keys) else None
 
 
 def _warn_of_repeats(tasks: list[Task]) -> None:
@@ -239,12 +272,7 @@ def _given_case(label: str, problem: Problem) -> Case:
         raise InputError(f"{label}: {error}") from None
     settings = problem.describe() if isinstance(problem, KohnShamProblem) else {}
     columns = {"problem": label} | {name: settings[name] for name in _DESCRIBED if name in settings}
-
-    def is_facts(node: Any) -> bool:
-        return isinstance(node, Facts)  # whose key is new with each build
-
-    content = jax.tree.map(lambda x: None if is_facts(x) else x, problem, is_leaf=is_facts)
-    key = digest([label, fingerprint([content, as_first_stored(settings)])])
+    key = digest([label, data_digest([problem, as_first_stored(settings)])])
     return Case(key, problem, problem.initial_orbitals.dtype == np.float32, columns)
 
 
@@ -262,7 +290,7 @@ def _given_method(label: str, flow: Flow) -> Method:
         known = (key for key, x in choice.parts.items() if x.maker == f"{home}:{kind.__name__}")
         columns[name] = next(known, kind.__name__)
         columns |= _flattened(_numbers(part) | numbers, f"{name}_")
-    return Method(digest([label, fingerprint(flow)]), jax.device_get(flow), None, columns)
+    return Method(digest([label, data_digest(flow)]), jax.device_get(flow), None, columns)
 
 
 def _numbers(part: Any) -> Table:

@@ -18,11 +18,13 @@ from gfjax._support.memory import GB, memory_limit
 from gfjax._support.padding import Shape
 from gfjax._support.warn import collected_warnings
 from gfjax.flow.doubts import doubts_about
+from gfjax.flow.driver import on_spare_cores
 from gfjax.flow.scheme import Flow
 from gfjax.flow.search import Start, explore
 from gfjax.flow.size_classes import Size, may_pad, size_of
 from gfjax.flow.solution import Solution, unpadded
 from gfjax.flow.solve import prepared, solve_compiled, solve_eagerly
+from gfjax.flow.user_code import code_key
 from gfjax.problem import Problem
 from gfjax.runs.problems import make_problem
 from gfjax.runs.schema import Table
@@ -68,6 +70,7 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     padded = (
         padding.padded_to(problem, batch.shapes) if may_pad(problem, members[0][0]) else problem
     )
+    key, padded = code_key(padded, members[0][0]), on_spare_cores(padded)
     members += members[-1:] * (batch.width - len(members))
     program: Callable[..., Solution]
     if batch.width == 1:  # vmap would only add masks to every loop
@@ -76,9 +79,9 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
         stacked = map(np.stack, zip(*map(padding.arrays, members), strict=True))
         program, arguments = _solve_each, padding.with_arrays(members[0], list(stacked))
     call = (padded, *arguments, solver["max_steps"], solver["stable"], False)
-    compile_ahead(program, *call)  # so that the seconds leave compilation out
+    compile_ahead(program, *call, key=key)  # so that the seconds leave compilation out
     started = time.perf_counter()
-    found = jax.device_get(program(*call))
+    found = jax.device_get(program(*call, key=key))
     cost = {"seconds": (time.perf_counter() - started) / len(tasks), "batch_size": len(tasks)}
     each = [found] if batch.width == 1 else map(found.member, range(len(tasks)))
     return [_result(problem, solution, cost) for solution in each]

@@ -1,4 +1,4 @@
-"""The tuned `jit` must compose with every transformation, with or without an outer jit."""
+"""Our `jit` must compose with every transformation, with or without an outer jit."""
 
 import jax
 import jax.numpy as jnp

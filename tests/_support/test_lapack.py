@@ -90,7 +90,7 @@ def test_jaxs_factorisations_are_called_from_one_file():
     calls = r"\b(jnp|jax\.numpy|jax\.scipy|lax)\.linalg\.(?!norm\b)|import .*\b(gmres|expm)\b"
     sources = {path: path.read_text(encoding="utf-8") for path in package.rglob("*.py")}
     found = {path.name for path, text in sources.items() if re.search(calls, text)}
-    assert found == {"lapack.py", "executables.py"}  # the second only makes JAX load the library
+    assert found == {"lapack.py"}
 
 
 def test_mapped_routines_agree_with_numpy():

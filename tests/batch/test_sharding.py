@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import re
-import socket
 import subprocess
 import sys
 
@@ -13,9 +11,11 @@ import numpy as np
 import pytest
 
 import gfjax
-from gfjax._support.compiling import cpu_options, jit
+from gfjax._support.compiling import jit
+from gfjax.dft.gaussian import integrals
+from tests import loopback
 
-LOOPBACK = "127.0.0.1"
+HYBRID = {"name": "NH2", "xc": "0.2*hf + 0.8*lda,", "spin": 1}
 
 
 def gaussian(name="H2O", xc="lda", **keywords):
@@ -25,6 +25,7 @@ def gaussian(name="H2O", xc="lda", **keywords):
 BUILDERS = {
     "gaussian": gaussian,
     "exchange": lambda: gaussian("NH2", "hf", spin=1),
+    "screened": lambda: gaussian(xc="0.3*lr_hf(0.4) + lda,"),
     "exact": lambda: gaussian(xc="hf", density_fit=False),
     "plane_wave": lambda: gfjax.plane_wave_problem("NH2", 4.0, "lda", spin=1, vacuum=2.5),
     "grid": lambda: gfjax.real_space_problem("NH2", 0.7, 3.1, spin=1, unrestricted=False),
@@ -50,6 +51,7 @@ def preconditioned(problem):
 PROGRAMS = {
     "grid": preconditioned,
     "exchange": evaluated,
+    "screened": evaluated,
     "exact": evaluated,
     "stack": jax.vmap(solved),
 }
@@ -68,7 +70,7 @@ def large_arrays(case, problem):
 
 def report(case):
     problem = gfjax.shard(BUILDERS[case]())
-    program = jax.jit(PROGRAMS.get(case, solved)).lower(problem).compile(cpu_options())
+    program = jax.jit(PROGRAMS.get(case, solved)).lower(problem).compile()
     gathers = re.findall(r"= (.*?) all-gather(?:-start)?\(", program.as_text())
     shapes = [shape for gather in gathers for shape in re.findall(r"f64\[([\d,]+)\]", gather)]
     large = large_arrays(case, problem)
@@ -81,44 +83,32 @@ def report(case):
 
 
 def on_three_devices():
-    with pytest.raises(gfjax.InputError, match="does not divide among 2"):
-        gfjax.shard(BUILDERS["stack"](), jax.devices()[:2])
+    uneven = gfjax.shard(BUILDERS["stack"](), jax.devices()[:2])
     with pytest.raises(gfjax.InputError, match="already sharded"):
         gfjax.shard(gfjax.shard(BUILDERS["exact"]()))
-    return {case: report(case) for case in BUILDERS}
+    energies, converged = jax.jit(jax.vmap(solved))(uneven)
+    return {case: report(case) for case in BUILDERS} | {
+        "uneven": [energies.tolist(), converged.tolist()]
+    }
 
 
 def as_one_of_two_processes(port, rank):
-    from jax._src import distributed, xla_bridge
-    from jax._src.lib import _jax
-
-    address = f"{LOOPBACK}:{port}"
-    jax.distributed.initialize(
-        address,
-        num_processes=2,
-        process_id=rank,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=address,
-        initialization_timeout=1200,
-        heartbeat_timeout_seconds=1200,
-    )
-    # JAX has no setting for Gloo's address, and would take that of the machine's host name.
-    gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname=LOOPBACK)
-    xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
-    problem = gfjax.shard(gaussian())
-    solution = gfjax.solve(problem)
-    large = large_arrays("gaussian", problem)
+    loopback.join(port, rank)
+    built, zeros = [], integrals.zeros
+    whole = gfjax.shard(gaussian(**HYBRID))
+    integrals.zeros = lambda *shape: built.append(shape[0]) or zeros(*shape)
+    problems = [whole, gaussian(**HYBRID, devices=jax.devices())]
+    large = [x for problem in problems for x in large_arrays("gaussian", problem)]
     return {
-        "values": [float(solution.energy), float(solution.converged)],
+        "values": [[float(s.energy), int(s.steps)] for s in map(gfjax.solve, problems)],
         "shares": [sum(s.data.size for s in x.addressable_shards) / x.size for x in large],
+        "rows built": built[0] / len(problems[1].repulsion.part.factors),
     }
 
 
 def in_processes(devices, *argument_lists):
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
-    environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    commands = [[sys.executable, __file__, *map(str, given)] for given in argument_lists]
+    environment = loopback.environment() | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    commands = [[sys.executable, "-m", __name__, *map(str, given)] for given in argument_lists]
     children = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE) for c in commands]
     try:
         outputs = [child.communicate(timeout=1800)[0] for child in children]
@@ -150,13 +140,17 @@ def test_three_devices_agree_with_one_and_keep_the_arrays_split(case, reports):
         assert found["gathered"] < found["largest"] / 10
 
 
+def test_a_stack_that_the_devices_do_not_divide(reports):
+    np.testing.assert_allclose(reports["uneven"], on_one_device("stack"), rtol=0, atol=1e-9)
+
+
 def test_two_processes_agree_with_one_device():
-    with socket.socket() as probe:
-        probe.bind((LOOPBACK, 0))
-        port = probe.getsockname()[1]
-    for found in in_processes(1, [port, 0], [port, 1]):
-        np.testing.assert_allclose(found["values"], on_one_device("gaussian"), rtol=0, atol=1e-9)
-        assert set(found["shares"]) == {1 / 2}
+    port = loopback.free_port()
+    alone = gfjax.solve(gaussian(**HYBRID))
+    for found in in_processes(2, [port, 0], [port, 1]):
+        expected = [[alone.energy, alone.steps]] * 2
+        np.testing.assert_allclose(found["values"], expected, rtol=0, atol=1e-9)
+        assert set(found["shares"]) == {found["rows built"]} == {1 / 2}
 
 
 def test_refusals():
@@ -166,6 +160,8 @@ def test_refusals():
             gfjax.shard(problem, devices)
     with pytest.raises(gfjax.InputError, match="cannot split a list"):
         gfjax.shard([problem])
+    with pytest.raises(gfjax.InputError, match="devices needs density fitting"):
+        gaussian(density_fit=False, devices=jax.devices())
 
 
 if __name__ == "__main__":

@@ -10,11 +10,6 @@ from gfjax.flow.scheme import lbfgs
 from tests.compilations import compilations
 
 
-@pytest.fixture(autouse=True)
-def no_earlier_calls():
-    size_classes._calls.cache_clear()
-
-
 def small(name, xc="lda,vwn", basis="sto-3g", **keywords):
     return gfjax.gaussian_problem(name, basis, xc, **keywords)
 
@@ -48,7 +43,7 @@ def test_a_loop_over_molecules_compiles_once_and_gives_true_shapes():
     ids=lambda keywords: keywords["xc"],
 )
 def test_common_kinds_of_problem_have_a_class(keywords):
-    """An axis with a name that the classes lack would turn padding off in silence."""
+    """An array that the classes lack would turn padding off in silence."""
     a, b = (size_classes.for_a_loop(small(name, **keywords), lbfgs()) for name in ("H2", "LiH"))
     assert padding.shapes(a) == padding.shapes(b) and padding.structure(a) == padding.structure(b)
 
@@ -66,4 +61,4 @@ def test_what_is_left_as_it_is():
     assert not is_padded(h2, gfjax.Flow(None, gfjax.Backtracking(Mine()), gfjax.LBFGS()))
     assert not is_padded(small("H2", "wb97m_v", grid_level=0))
     jax.eval_shape(lambda p: pytest.fail("padded") if is_padded(p) else None, h2)
-    assert [is_padded(h2) for _ in range(26)] == [True] * 25 + [False]
+    assert all(is_padded(h2) for _ in range(40))

@@ -10,7 +10,6 @@ from ase.optimize import BFGS
 from pyscf import dft, gto, scf
 
 import gfjax
-from gfjax.flow import size_classes
 from tests.compilations import compilations
 
 HARTREE_FOCK = {"basis": "sto-3g", "xc": "hf", "density_fit": False}
@@ -38,7 +37,6 @@ def test_water_relaxes_to_the_known_geometry(tmp_path):
 
 @pytest.mark.parametrize("keywords", [GAUSSIAN, WAVES], ids=["gaussian", "waves"])
 def test_forces_are_the_slope_and_moves_are_warm_and_compile_nothing(keywords):
-    size_classes._calls.cache_clear()  # a shape that was solved often gets a program of its own
     atoms = water(**keywords)
     forces, start, cold = atoms.get_forces(), atoms.get_positions(), first_gradient(atoms)
     direction = np.random.default_rng(0).normal(size=(3, 3))

@@ -25,11 +25,11 @@ def train(**changes):
 def test_derivatives_lead_to_the_minimum_of_a_given_loss_even_if_interrupted(tmp_path, monkeypatch):
     learn, weights = training.learn, []
 
-    def watched(*arguments):
+    def watched(*arguments, **keywords):
         if len(weights) == 3:
             weights.append(None)
             raise KeyboardInterrupt
-        learner, change = learn(*arguments)
+        learner, change = learn(*arguments, **keywords)
         weights.append(learner.weights.step.log_dt)
         return learner, change
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -52,6 +52,9 @@ class FilledProblem(KohnShamProblem):
 
     def shared_settings(self) -> dict[str, Any]:
         return self.base.shared_settings()
+
+    def on_cores(self, devices: Sequence[Any]) -> Self:
+        return dataclasses.replace(self, base=self.base.on_cores(devices))  # type: ignore[call-arg]
 
     def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
         starts = self.base.with_start_given(False).starts(random)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from pyscf import df, dft, gto, lib, scf
 
 from gfjax._support.buffers import adopt
+from gfjax._support.devices import ALONE, Share
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
 from gfjax._support.memory import require_memory
@@ -28,6 +29,7 @@ from gfjax.dft.gaussian.one_electron import (
 from gfjax.dft.gaussian.problem import GaussianProblem, Origin, nearest_atoms
 from gfjax.dft.gaussian.set_aside import set_aside
 from gfjax.dft.gaussian.terms import build_terms, describe_terms
+from gfjax.dft.gaussian.threads import threads_for
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 
@@ -48,28 +50,37 @@ def build(
     molecule: Molecule,
     *,
     orthonormalizer: Float[np.ndarray, "functions basis"] | None = None,
+    share: Share = ALONE,
 ) -> GaussianProblem:
-    """`mf` is left as it was."""
+    """`mf` is left as it was. Given a `share` of the large arrays, the result must be split."""
+    # Exact integrals and those of a core potential or a solvent are one long call of PySCF's.
+    needs_openmp = not vars(mf).get("with_df") or mf.mol.has_ecp() or "with_solvent" in vars(mf)
+    with threads_for(int(mf.mol.nao_nr()), needs_openmp):
+        return _build(mf, functional, molecule, orthonormalizer, share)
+
+
+def _build(
+    mf: Any, functional: Functional, molecule: Molecule, x: np.ndarray | None, share: Share
+) -> GaussianProblem:
     mol, unrestricted = mf.mol, isinstance(mf, scf.uhf.UHF)
     counts = [int(n) for n in mf.nelec] if unrestricted else [mol.nelectron // 2]
     auxmol = fitting_mole(mf)
-    _require_memory(mf, auxmol, functional, counts)
-    x = orthonormalizer
+    _require_memory(mf, auxmol, functional, counts, share.count)
     if x is None:
-        x = lowdin_basis(mol.intor_symmetric("int1e_ovlp"))
+        x = share.as_on_first(lowdin_basis(mol.intor_symmetric("int1e_ovlp")))
     if x.shape[1] < max(counts):
         raise InputError(
             f"The basis has {x.shape[1]} independent functions, too few for {max(counts)} "
             "orbitals. Use a larger basis, or another charge or spin."
         )
-    quadrature = start_quadrature(mol, _grids(mf)) if functional.needs_grid else lambda: None
+    quadrature = start_quadrature(mol, _grids(mf), share) if functional.needs_grid else lambda: None
     given_core, nuclear_repulsion = core_hamiltonian(mf), float(mf.energy_nuc())
-    core, terms = given_core, build_terms(mf, auxmol, functional)
+    core, terms = given_core, build_terms(mf, auxmol, functional, share)
     if core.ndim == 3:
         core, terms = core.mean(axis=0), (*terms, SpinPotential(adopt((core[0] - core[1]) / 2)))
     kinetic = mol.intor_symmetric("int1e_kin")
-    repulsion = build_repulsion(mf, auxmol, functional.is_hybrid)
-    model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts)
+    repulsion = build_repulsion(mf, auxmol, functional.is_hybrid, share=share)
+    model = RoughModel(mol, x, x.T @ core @ x, repulsion, functional, counts, share)
     preconditioner, is_given = first_guess(mf, model, _moments(mol, molecule))
     blocks = np.asarray(preconditioner.occupied)
 
@@ -123,28 +134,28 @@ def _moments(mol: gto.Mole, molecule: Molecule) -> Float[np.ndarray, " atoms"] |
 
 
 def needed_memory(
-    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int]
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int], shares: int = 1
 ) -> float:
     """The bytes that building and solving take at their peak, from sizes alone."""
     mol, functions = mf.mol, int(mf.mol.nao_nr())
-    needed = 8 * 40 * functions**2 + integral_bytes(mol, auxmol, functional.is_hybrid)
+    needed = 8 * 40 * functions**2 + integral_bytes(mol, auxmol, functional.is_hybrid) / shares
     needed += working_bytes(mol, auxmol, functional.has_exact_exchange)
     if functional.is_range_separated:
-        needed += integral_bytes(mol, auxmol, True)
+        needed += integral_bytes(mol, auxmol, True) / shares
     if functional.needs_grid:
-        needed += quadrature_bytes(mol, mf.grids)
+        needed += quadrature_bytes(mol, mf.grids) / shares
     if auxmol is not None:  # the preconditioner's response
         fit = int(auxmol.nao_nr())
-        needed += 8 * fit * (fit + functions * max(counts) * len(counts))
+        needed += 8 * fit * (fit + functions * max(counts) * len(counts) / shares)
     return needed
 
 
 def _require_memory(
-    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int]
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, counts: list[int], shares: int
 ) -> None:
     remedy = "Use a smaller basis, or plane waves."
     require_memory(
-        needed_memory(mf, auxmol, functional, counts),
+        needed_memory(mf, auxmol, functional, counts, shares),
         f"A problem of {mf.mol.nao_nr()} basis functions",
         "Use density fitting, or a smaller basis." if auxmol is None else remedy,
     )

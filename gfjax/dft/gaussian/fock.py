@@ -12,10 +12,12 @@ from pyscf.scf.diis import adiis_minimize
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from gfjax._support.devices import ALONE, Share
 from gfjax.dft.gaussian.integrals import mean_field
 from gfjax.dft.gaussian.one_electron import about_origin
 from gfjax.dft.gaussian.preconditioner import Preconditioner, build_preconditioner
 from gfjax.dft.gaussian.repulsion import Repulsion
+from gfjax.dft.gaussian.threads import in_threads
 from gfjax.dft.xc import Functional
 
 # One entry stands for both spins, and then a density is the total. Two are up and down.
@@ -25,7 +27,7 @@ Blocks = Float[np.ndarray, "spin basis orbitals"]
 
 LOCAL = "lda,vwn"
 _GRID_LEVEL = 0
-_GRID_MB = 100  # PySCF's working memory for that grid
+_GRID_PIECE = 2048  # points; a multiple of PySCF's alignment
 # Splits degenerate levels along the axes. An open shell that lies askew to the grid would feel a
 # tiny torque from it, and spend most of its steps turning.
 _AXIS_SPLITTING = 1e-7 * np.array([3.0, 2.0, 1.0])
@@ -53,6 +55,7 @@ class RoughModel:
     repulsion: Repulsion
     functional: Functional
     counts: list[int]  # the orbitals of each spin block
+    share: Share = ALONE  # of the fitted integrals, if processes hold them apart
 
     @property
     def xc(self) -> str:
@@ -68,13 +71,16 @@ class RoughModel:
                 for c in map(_factor, density)
             )
             potential = potential + np.stack([up - down, down - up])
+        potential = self.share.gathered(potential).sum(axis=0)
         if dft.libxc.xc_type(xc) != "HF":
             integrator = dft.numint.NumInt()
             integrate = integrator.nr_uks if len(density) == 2 else integrator.nr_rks
             given = density if len(density) == 2 else density[0]
-            potential = (
-                potential + integrate(self.mol, self._grids, xc, given, max_memory=_GRID_MB)[2]
+            parts = in_threads(
+                lambda grids: integrate(self.mol, grids, xc, given)[2],
+                self._grids,
             )
+            potential = potential + sum(parts)
         x = self.orthonormalizer
         fock = self.core + x.T @ (potential + self._splitting) @ x
         return np.broadcast_to(fock, (len(density), *self.core.shape))
@@ -151,14 +157,18 @@ class RoughModel:
 
     def _start(self, levels: np.ndarray, states: Matrices, xc: str) -> Preconditioner:
         x, exchange = self.orthonormalizer, self._exchange(xc)
-        return build_preconditioner(levels, states, x, self.counts, self.repulsion, exchange)
+        spectrum = self.share.as_on_first((levels, states))
+        return build_preconditioner(*spectrum, x, self.counts, self.repulsion, exchange, self.share)
 
     def _exchange(self, xc: str) -> float:
         return float(dft.libxc.hybrid_coeff(xc)) if self.functional.is_hybrid else 0.0
 
     @functools.cached_property
-    def _grids(self) -> Any:
-        return dft.Grids(self.mol).set(level=_GRID_LEVEL, verbose=0).build(sort_grids=False)
+    def _grids(self) -> list[Any]:
+        """The coarse grid in pieces, for threads."""
+        whole = dft.Grids(self.mol).set(level=_GRID_LEVEL, verbose=0).build(sort_grids=False)
+        pieces = [slice(k, k + _GRID_PIECE) for k in range(0, len(whole.weights), _GRID_PIECE)]
+        return [whole.copy().set(coords=whole.coords[x], weights=whole.weights[x]) for x in pieces]
 
     @functools.cached_property
     def _splitting(self) -> Float[np.ndarray, "functions functions"]:

@@ -1,22 +1,21 @@
 """From PySCF's grid to a `Quadrature`: compact blocks, and the lists of what reaches each."""
 
-import contextvars
-import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
-from pyscf import dft, gto, lib
+from pyscf import dft, gto
 
 from gfjax._support.blocks import blocks_fit_cache
 from gfjax._support.buffers import adopt, round_up
+from gfjax._support.devices import ALONE, Share
 from gfjax.dft.gaussian.harmonics import angular_products
 from gfjax.dft.gaussian.quadrature import ProductBasis, Quadrature
 from gfjax.dft.gaussian.shapes import shapes_are_fixed
+from gfjax.dft.gaussian.threads import in_background
 
 BLOCK = 256  # points on a CPU: few enough for a block's arrays to stay in cache
 _MOST_VALUES = 2**23  # functions times points in an accelerator's block, which then takes 1 GB
@@ -49,19 +48,17 @@ def build_quadrature(
     return jax.tree.map(adopt, _on_host(mol, coords, weights))
 
 
-def start_quadrature(mol: gto.Mole, grids: dft.Grids) -> Callable[[], Quadrature]:
+def start_quadrature(
+    mol: gto.Mole, grids: dft.Grids, share: Share = ALONE
+) -> Callable[[], Quadrature]:
     """Begin on PySCF's grid, built or not, in a second thread. Call the result to wait for it."""
 
     def work() -> Quadrature:
         built = grids.copy().build(sort_grids=False) if grids.coords is None else grids
-        return _on_host(mol, built.coords, built.weights)
+        own = (np.array_split(x, share.count)[share.index] for x in (built.coords, built.weights))
+        return _on_host(mol, *own)
 
-    if lib.num_threads() > 1:
-        pool = ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(1,))
-        result = functools.partial(pool.submit(contextvars.copy_context().run, work).result)
-        pool.shutdown(wait=False)
-    else:
-        result = functools.partial(work)
+    result = in_background(work)
     return lambda: jax.tree.map(adopt, result())
 
 
@@ -90,8 +87,9 @@ def _on_host(
         coords, weights = coords[counts], weights[counts]
     points, weights = _blocks(coords - origin, weights, _block_size(mol, len(weights)), screen)
     reaches = np.broadcast_to(shells.contractions != 0, (len(points), *shells.sources.shape))
+    nearest = _nearest(nuclei, points)
     if screen:
-        reaches = _reaching(shells, nuclei, points, weights)
+        reaches = _reaching(shells, nearest, weights)
     basis, shell_of = _product_basis(mol, shells, nuclei, origin)
 
     # What reaches each block. The shells follow an empty one.
@@ -115,6 +113,7 @@ def _on_host(
     arrays = (
         weights,
         points,
+        nuclei[nearest.argmin(axis=1)],
         sizes.astype(np.int32),
         table[primitives].mT,
         np.insert(sources * is_term, 0, 0, axis=1).astype(np.int32),
@@ -185,15 +184,22 @@ def _product_basis(
     return ProductBasis(*arrays), shell_of
 
 
+def _nearest(
+    nuclei: Float[np.ndarray, "atoms 3"], points: Points
+) -> Float[np.ndarray, "blocks atoms"]:
+    """The least squared distance from each block to each nucleus."""
+    squares = np.einsum("bkp,bkp->bp", points, points)[:, None]
+    step = max(1, 2**16 // (len(nuclei) * points.shape[2]))  # blocks that fit the cache
+    chunks = (slice(start, start + step) for start in range(0, len(points), step))
+    least = [(squares[part] - 2 * nuclei @ points[part]).min(axis=2) for part in chunks]
+    return np.maximum(np.concatenate(least) + np.sum(nuclei**2, axis=1), 0)
+
+
 def _reaching(
-    shells: _Shells, nuclei: Float[np.ndarray, "atoms 3"], points: Points, weights: Weights
+    shells: _Shells, nearest: Float[np.ndarray, "blocks atoms"], weights: Weights
 ) -> Bool[np.ndarray, "blocks shells depth"]:
     """The terms whose overlap on a block with its largest function may not be negligible."""
-    squares = np.einsum("bkp,bkp->bp", points, points)
-    nearest = np.array(
-        [(s - 2 * nuclei @ x).min(axis=1) for s, x in zip(squares, points, strict=True)]
-    )
-    r2 = np.maximum(nearest + np.sum(nuclei**2, axis=1), 0)[:, shells.atoms[shells.sources]]
+    r2 = nearest[:, shells.atoms[shells.sources]]
     envelope = np.exp(-np.minimum(shells.exponents[shells.sources] * r2, 200))
     envelope *= np.abs(shells.contractions) * np.maximum(r2, 1) ** (shells.momenta[:, None] / 2)
     norms = np.sqrt(np.abs(weights).sum(axis=1))[:, None, None] * envelope  # bounds on L² norms

@@ -1,8 +1,7 @@
 """Two-electron integrals from PySCF, laid out for `repulsion`, and their uses in NumPy."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from pyscf import ao2mo, df, gto, lib
 
 from gfjax._support.buffers import adopt, round_up, zeros
+from gfjax._support.devices import ALONE, Share
 from gfjax.dft.gaussian.repulsion import (
     ExactRepulsion,
     FittedCoulomb,
@@ -22,12 +22,13 @@ from gfjax.dft.gaussian.repulsion import (
     exchange_block,
 )
 from gfjax.dft.gaussian.shapes import shapes_are_fixed
+from gfjax.dft.gaussian.threads import in_threads, thread_count
 
 Fitted = FittedCoulomb | FittedCoulombExchange
 
+ALIGNED_ROWS = 8  # a device can adopt a multiple of so many rows of an array with no copy
 _CHUNK = 250_000  # integrals computed at a time, or those of one shell if they are more
-_COLUMNS = 128  # fitting functions transformed at a time
-_MOST_THREADS = 8  # of our own, since each needs memory to work in
+_PANEL = 128  # fitting functions whitened at a time
 _NEGLIGIBLE = 1e-11  # a pair of functions whose overlap cannot exceed this is dropped
 _UNSCREENED = 100  # up to so many functions, shapes that ignore the geometry are worth more
 _PAIR_MULTIPLE = 512  # so that nearby geometries share one compiled program
@@ -47,18 +48,21 @@ def working_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> float
         return 4.0 * _triangle(mol) ** 2
     fit, orbitals = int(auxmol.nao_nr()), min(mol.nelectron, functions)
     chunk = _CHUNK + int(np.diff(mol.ao_loc_nr()).max()) * functions * fit
-    building = 3 * fit**2 + _threads() * 2 * chunk
-    transforming = _threads() * 2 * functions * orbitals * min(_COLUMNS, fit)
+    building = 3 * fit**2 + thread_count() * 2 * chunk
+    transforming = (
+        thread_count() * 2 * functions * (functions + orbitals) * _rows_at_a_time(functions)
+    )
     unpacking = hybrid * 3 * functions**2 * min(exchange_block(functions), fit)
     return 8.0 * max(building, transforming, unpacking)
 
 
 def build_repulsion(
-    mf: Any, auxmol: gto.Mole | None, hybrid: bool, *, omega: float = 0.0
+    mf: Any, auxmol: gto.Mole | None, hybrid: bool, *, omega: float = 0.0, share: Share = ALONE
 ) -> Repulsion:
     """Integrals of 1/r, or as in PySCF of erf(ωr)/r if ω > 0 and of erfc(|ω|r)/r if ω < 0.
 
     A fit takes the same operator as its metric. Integrals that `mf` holds are used as they are.
+    Of fitted factors, only the rows of this process's `share` are made.
     """
     mol = with_range(mf.mol, omega)
     rows, columns = np.tril_indices(mol.nao_nr())
@@ -67,13 +71,13 @@ def build_repulsion(
     if omega or mf.with_df._cderi is None:
         kept = _overlapping_pairs(mol)
         rows, columns = rows[kept], columns[kept]
-        factors = _fitted_factors(mol, with_range(auxmol, omega), kept)
+        factors = _fitted_factors(mol, with_range(auxmol, omega), kept, share)
     else:
-        factors, start = zeros(len(rows), mf.with_df.get_naoaux()), 0
+        factors, start = zeros(round_up(mf.with_df.get_naoaux(), 2 * ALIGNED_ROWS), len(rows)), 0
         for block in mf.with_df.loop():
-            factors[:, start : start + len(block)] = block.T
+            factors[start : start + len(block)] = block
             start += len(block)
-    pairs = _pairs(rows, columns, len(factors))
+    pairs = _pairs(rows, columns, factors.shape[1])
     if hybrid:
         return FittedCoulombExchange(pairs, adopt(factors), adopt(_places(pairs, mol.nao_nr())))
     return FittedCoulomb(pairs, adopt(factors))
@@ -91,10 +95,10 @@ def mean_field(
             potential -= exchange / 2 * (np.asarray(repulsion.exchange) @ packed)
     else:
         factors = np.asarray(repulsion.factors)
-        potential = factors @ (packed @ factors)
+        potential = (factors @ packed) @ factors
     matrix = np.append(0.0, potential)[_places(repulsion.pairs, len(c))]
     if exchange and isinstance(repulsion, FittedCoulombExchange):
-        for part in _half_transformed(repulsion, c, lambda half, _: half @ half.T):
+        for part in _half_transformed(repulsion, c, lambda half, _: half.T @ half):
             matrix -= exchange / 2 * part
     return matrix
 
@@ -107,12 +111,10 @@ def pair_factors(
 ) -> Float[np.ndarray, "fit a i"]:
     """The fitted factors of the products of two sets of orbitals."""
     shape = (left.shape[1], right.shape[1])
-    result = zeros(repulsion.factors.shape[1], *shape) if out is None else out
+    result = zeros(len(repulsion.factors), *shape) if out is None else out
 
     def finish(half: np.ndarray, chosen: slice) -> None:
-        both = (left.T @ half).reshape(*shape, len(result[chosen]))
-        for a, matrix in enumerate(both):  # a transposition in pieces that fit the cache
-            result[chosen, a] = matrix.T
+        result[chosen] = (half @ left).reshape(-1, *shape[::-1]).mT
 
     list(_half_transformed(repulsion, right, finish))
     return result
@@ -121,40 +123,28 @@ def pair_factors(
 def _half_transformed(
     repulsion: Fitted,
     c: Float[np.ndarray, "functions k"],
-    use: Callable[[Float[np.ndarray, "functions k*columns"], slice], Any],
+    use: Callable[[Float[np.ndarray, "rows*k functions"], slice], Any],
 ) -> Iterator[Any]:
-    """What `use` makes of Σ_ν B_μν,P C_νk, for each of some slices of the fitting functions."""
-    factors = np.asarray(repulsion.factors)
-    partners = [(c[row > 0].T, row[row > 0] - 1) for row in _places(repulsion.pairs, len(c))]
+    """What `use` makes of Cᵀ B_P, for each of some slices of the fitting functions P."""
+    factors, size = np.asarray(repulsion.factors), _rows_at_a_time(len(c))
+    places, ct = _places(repulsion.pairs, len(c)), np.ascontiguousarray(c.T)
+    is_screened = not places.all()
 
     def transform(start: int) -> Any:
-        chosen = slice(start, start + _COLUMNS)
-        block = factors[:, chosen]
-        half = np.empty((*c.shape, block.shape[1]))
-        for (coefficients, places), row in zip(partners, half, strict=True):
-            np.matmul(coefficients, block[places], out=row)
-        return use(half.reshape(len(c), -1), chosen)
+        block = factors[chosen := slice(start, start + size)]
+        block = np.pad(block, ((0, 0), (0, 1))) if is_screened else block  # a zero at place -1
+        unpacked = block.take(places - 1, axis=1, mode="wrap")
+        return use((ct @ unpacked).reshape(-1, len(c)), chosen)
 
-    return _in_threads(transform, range(0, factors.shape[1], _COLUMNS))
+    return in_threads(transform, range(0, len(factors), size))
+
+
+def _rows_at_a_time(functions: int) -> int:
+    return max(_CHUNK // functions**2, 1)
 
 
 def _triangle(mol: gto.Mole) -> int:
     return math.comb(int(mol.nao_nr()) + 1, 2)
-
-
-def _threads() -> int:
-    return min(lib.num_threads(), _MOST_THREADS)
-
-
-def _in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """Threads of our own share out the copying and the products, as well as PySCF's part."""
-    threads = min(_threads(), len(items))
-    if threads <= 1:
-        yield from map(function, items)
-        return
-    share = lib.num_threads() // threads
-    with ThreadPoolExecutor(threads, initializer=lib.num_threads, initargs=(share,)) as pool:
-        yield from pool.map(function, items)
 
 
 def _places(pairs: Pairs, functions: int) -> Int[np.ndarray, "functions functions"]:
@@ -221,27 +211,30 @@ def _overlapping_pairs(mol: gto.Mole) -> Bool[np.ndarray, " triangle"]:
     return bound[shell_of[rows], shell_of[columns]] > _NEGLIGIBLE
 
 
-def _whitener(mol: gto.Mole, auxmol: gto.Mole) -> tuple[Float[np.ndarray, "fit kept"], bool]:
-    """W with Wᵀ V W = I for the metric V, and whether it is upper triangular."""
+def _whitener(mol: gto.Mole, auxmol: gto.Mole) -> Float[np.ndarray, "fit kept"]:
+    """W with Wᵀ V W = I for the metric V: upper triangular, if V has a Cholesky factor."""
     metric = auxmol.intor("int2c2e", hermi=1)
     try:
-        return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(metric, lower=True), 1)[0].T, True
+        return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(metric, lower=True), 1)[0].T
     except scipy.linalg.LinAlgError:  # PySCF drops the same directions
         values, vectors = np.linalg.eigh(metric)
         independent = values > df.incore.LINEAR_DEP_THR
         whitener = vectors[:, independent] / np.sqrt(values[independent])
         padding = int(np.sum(~independent)) if _ignores_geometry(mol) else 0
-        return np.pad(whitener, ((0, 0), (0, padding))), False
+        return np.pad(whitener, ((0, 0), (0, padding)))
 
 
 def _fitted_factors(
-    mol: gto.Mole, auxmol: gto.Mole, kept: Bool[np.ndarray, " triangle"]
-) -> Float[np.ndarray, "pairs fit"]:
-    """B = (μν|P) W for the pairs kept, a few shells at a time. Rows of zeros may follow."""
-    whitener, is_triangular = _whitener(mol, auxmol)
-    fit, independent = whitener.shape
+    mol: gto.Mole, auxmol: gto.Mole, kept: Bool[np.ndarray, " triangle"], share: Share
+) -> Float[np.ndarray, "fit pairs"]:
+    """B = Wᵀ (P|μν) for the pairs kept, a few shells at a time. Zeros may follow on each axis."""
+    whitener = share.as_on_first(_whitener(mol, auxmol))
+    is_triangular = not np.tril(whitener, -1).any()
+    # Two devices can adopt the halves of an array that no mesh was known for.
+    fit, own = len(whitener), share.rows(whitener.shape[1], ALIGNED_ROWS * (1 + (not share.mesh)))
+    whitener = np.ascontiguousarray(whitener[:, own].T)
     ends = np.append(0, np.cumsum(kept))
-    factors = zeros(min(round_up(int(ends[-1]), _PAIR_MULTIPLE), len(kept)), independent)
+    factors = zeros(own.stop - own.start, min(round_up(int(ends[-1]), _PAIR_MULTIPLE), len(kept)))
     offsets = mol.ao_loc_nr().astype(int)
     first_pair = offsets * (offsets + 1) // 2
     starts = np.flatnonzero(np.diff(first_pair[:-1] * fit // _CHUNK, prepend=-1))
@@ -252,15 +245,15 @@ def _fitted_factors(
     def fill(shells: tuple[int, int]) -> None:
         start, stop = shells
         chosen = (start, stop, 0, stop, 0, auxmol.nbas)
-        integrals = df.incore.aux_e2(mol, auxmol, aosym="s2ij", cintopt=shared, shls_slice=chosen)
+        integrals = df.incore.aux_e2(mol, auxmol, aosym="s2ij", cintopt=shared, shls_slice=chosen).T
         first, last = first_pair[start], first_pair[stop]
         if not kept[first:last].all():
-            integrals = integrals.T.compress(kept[first:last], axis=1).T
-        out = factors[ends[first] : ends[last]]
-        for column in range(0, independent, _COLUMNS):
-            panel = slice(column, column + _COLUMNS)
-            nonzero = slice(panel.stop if is_triangular else None)
-            np.matmul(integrals[:, nonzero], whitener[nonzero, panel], out=out[:, panel])
+            integrals = integrals.compress(kept[first:last], axis=1)
+        out = factors[: len(whitener), ends[first] : ends[last]]
+        for row in range(0, len(whitener), _PANEL):
+            panel = slice(row, row + _PANEL)
+            nonzero = slice(own.start + panel.stop if is_triangular else None)
+            np.matmul(whitener[panel, nonzero], integrals[nonzero], out=out[panel])
 
-    list(_in_threads(fill, list(zip(starts, [*starts[1:], mol.nbas], strict=True))))
+    list(in_threads(fill, list(zip(starts, [*starts[1:], mol.nbas], strict=True))))
     return factors

@@ -7,9 +7,11 @@ pair densities (P|ai). Woodbury's formula inverts it once, in the space of the f
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from gfjax._support.buffers import adopt, zeros
+from gfjax._support.devices import Share
 from gfjax.dft.gaussian.integrals import pair_factors
 from gfjax.dft.gaussian.repulsion import (
     ExactRepulsion,
@@ -17,6 +19,7 @@ from gfjax.dft.gaussian.repulsion import (
     FittedCoulombExchange,
     Repulsion,
 )
+from gfjax.dft.gaussian.threads import in_threads
 from gfjax.dft.kohn_sham import spin_blocks
 from gfjax.manifold import Orbitals
 
@@ -25,6 +28,7 @@ _LEAST_GAP = 0.1
 _SCREENING = 0.8  # of the Coulomb response, what the exchange-correlation kernel leaves
 _EXCITON = 0.22  # (ii|aa): by so much a Hartree-Fock gap overstates the Hessian
 _MEAN_RESPONSE = 0.15  # stands in for bᵀb where there is no fitting basis
+_COLUMNS = 1024  # of b, in one product
 
 
 class Response(eqx.Module):
@@ -64,6 +68,7 @@ def build_preconditioner(
     counts: list[int],
     repulsion: Repulsion,
     exchange: float,
+    share: Share,
 ) -> Preconditioner:
     """The first states of each block are occupied. One set of states may serve both spins."""
     most, filled = max(counts), np.array(counts)[:, None, None]
@@ -83,7 +88,7 @@ def build_preconditioner(
     if not isinstance(repulsion, ExactRepulsion):
         strength = 4 * _SCREENING / len(counts)
         scale = strength**0.5 * weights * is_empty
-        response = _response(repulsion, orthonormalizer @ states, most, scale)
+        response = _response(repulsion, orthonormalizer @ states, most, scale, share)
     return Preconditioner(
         states=adopt(np.repeat(states, len(counts) // len(states), axis=0)),
         occupied=adopt(states[:, :, :most] * is_occupied),
@@ -98,8 +103,9 @@ def _response(
     c: Float[np.ndarray, "spin functions basis"],
     orbitals: int,
     scale: Float[np.ndarray, "spin basis orbitals"],
+    share: Share,
 ) -> Response:
-    pairs = zeros(repulsion.factors.shape[1], *scale.shape)  # the largest array but for the factors
+    pairs = zeros(len(repulsion.factors), *scale.shape)  # the largest array but for the factors
     for spin, block in enumerate(c):
         pair_factors(repulsion, block, block[:, :orbitals], out=pairs[:, spin])
     if len(c) < len(scale):
@@ -107,4 +113,10 @@ def _response(
             matrices[1] = matrices[0]
     pairs *= scale
     b = pairs.reshape(len(pairs), -1)
-    return Response(adopt(pairs), adopt(np.linalg.inv(np.eye(len(b)) + b @ b.T)))
+    matrix = np.eye(len(b) * share.count)
+    for start in range(0, b.shape[1], 8 * _COLUMNS):
+        rows = share.gathered(b[:, start : start + 8 * _COLUMNS]).reshape(len(matrix), -1)
+        parts = np.array_split(rows, -(-rows.shape[1] // _COLUMNS), axis=1)
+        matrix += sum(in_threads(lambda part: part @ part.T, parts))
+    lower = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, lower=True), lower=True)[0]
+    return Response(adopt(pairs), adopt(lower + np.tril(lower, -1).T))

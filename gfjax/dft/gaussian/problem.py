@@ -1,17 +1,21 @@
 """The Kohn-Sham energy in a Gaussian basis."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 from pyscf import gto
 
+from gfjax._support.devices import mesh_of
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
+from gfjax._support.padding import Shape
 from gfjax._support.trees import cast, full_precision, is_sharded, is_traced
 from gfjax.dft.gaussian.coefficients import carrier, nearest_orthonormal, occupied_coefficients
 from gfjax.dft.gaussian.fock import RoughModel
@@ -19,13 +23,15 @@ from gfjax.dft.gaussian.nuclear.derivatives import Nuclei, with_gradients
 from gfjax.dft.gaussian.preconditioner import Preconditioner
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Repulsion
-from gfjax.dft.gaussian.size_classes import SIZE_CLASSES
+from gfjax.dft.gaussian.size_classes import class_shapes
+from gfjax.dft.gaussian.splitting import split_problem, useful_devices
 from gfjax.dft.gaussian.starts import Explorer
 from gfjax.dft.gaussian.term import Term
 from gfjax.dft.kohn_sham import KohnShamProblem, Populations, spin_blocks
 from gfjax.dft.xc import Functional
 from gfjax.geometry.molecule import Molecule
 from gfjax.manifold import Orbitals, Scalar, Square, inner
+from gfjax.problem import Problem
 
 _FAR = 0.8  # the cosine of a rotation after which the preconditioner is made anew
 
@@ -110,9 +116,19 @@ class GaussianProblem(KohnShamProblem):
     def precondition(self, u: Orbitals, lagrange: Square, x: Orbitals) -> Orbitals:
         return self.preconditioner(u, x)
 
-    def size_classes(self) -> tuple[Mapping[str, int | None], ...]:
+    def hessian_product(self, u: Orbitals, d: Orbitals) -> Orbitals:
+        """The Hessian on the manifold at `u`, applied to the tangent `d`."""
+        is_plain = isinstance(self.quadrature, Quadrature) and not self.runs_user_code
+        return (_hessian_product if is_plain else Problem.hessian_product)(self, u, d)
+
+    def on_cores(self, devices: Sequence[Any]) -> Self:
+        if self.runs_user_code or len(chosen := devices[: useful_devices(self)]) < 2:
+            return self
+        return split_problem(self, mesh_of(chosen))
+
+    def size_classes(self) -> list[list[Shape]]:
         # VV10's sum over pairs of points skips no padding.
-        return () if self.functional.has_vv10 else SIZE_CLASSES
+        return [] if self.functional.has_vv10 else class_shapes(self)
 
     def starts(self, random: np.random.Generator) -> Iterator[tuple[str, Self]]:
         if model := self.rough_model():
@@ -346,6 +362,21 @@ class GaussianProblem(KohnShamProblem):
     def describe(self) -> dict[str, Any]:
         applied = {} if self.field is None else {"field": np.asarray(self.field).tolist()}
         return self.origin.settings | {"functional": self.functional.description} | applied
+
+
+@eqx.filter_custom_jvp
+@full_precision
+def _hessian_product(problem: GaussianProblem, u: Orbitals, d: Orbitals) -> Orbitals:
+    """A lone product also needs the gradient, so one pass over the grid gives both."""
+    grid = dataclasses.replace(problem.quadrature, one_pass=True)  # type: ignore[type-var]
+    gradient = dataclasses.replace(problem, quadrature=grid).euclidean_gradient
+    first, second, terms = jax.jvp(gradient, (u,), (d,), has_aux=True)
+    return problem.curved(problem._point(u, first, terms), d, second)
+
+
+@_hessian_product.def_jvp
+def _hessian_product_jvp(primals: Any, tangents: Any) -> tuple[Orbitals, Orbitals]:
+    return eqx.filter_jvp(Problem.hessian_product, primals, tangents)
 
 
 def nearest_atoms(mol: gto.Mole, molecule: Molecule) -> Int[np.ndarray, " centres"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gfjax._support.blocks import Index, blocks_fit_cache, sum_over_blocks
+from gfjax._support.blocks import Index, blocks_fit_cache, sum_over_blocks, unfused
 from gfjax._support.buffers import round_up
 from gfjax._support.products import expand, project
 from gfjax.dft.gaussian.repulsion import Coefficients, take
@@ -28,7 +28,6 @@ Sizes = tuple[int, int, int]  # functions, shells and primitives
 # From each width on, the fractions of it for which a loop is compiled. A block takes the narrowest
 # loop that holds it.
 _FRACTIONS = {0: (1.0,), 160: (1.0, 0.68), 240: (1.0, 0.72, 0.52)}
-_NARROW = 256  # up to this width, a block's elementwise operations are too brief to share out
 
 
 class ProductBasis(eqx.Module):
@@ -82,6 +81,7 @@ class Quadrature(eqx.Module):
 
     weights: Float[Array, "blocks points"]
     points: Float[Array, "blocks 3 points"]
+    anchors: Float[Array, "blocks 3"]  # the nucleus nearest to each block
     sizes: Int[Array, "blocks 3"]  # the lengths of its three lists; zero for a block of padding
     primitives: Float[Array, "blocks 4 primitives"]  # centre and exponent
     sources: Int[Array, "blocks shells depth"]  # each shell's places in the list of primitives
@@ -91,12 +91,13 @@ class Quadrature(eqx.Module):
     basis: ProductBasis
     # In a stack of restricted and unrestricted members, each kind gets a loop of its own.
     mixed_spins: bool = eqx.field(static=True, default=False)
+    one_pass: bool = eqx.field(static=True, default=False)  # see `sum_over_blocks`
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
         c = self.basis.to_basis @ c
         if not blocks_fit_cache():
             inputs = (self, functional, c, occupation, self._widest, 0)
-            return sum_over_blocks(_block_energy, inputs, len(self.weights))
+            return sum_over_blocks(_block_energy, inputs, len(self.weights), self.one_pass)
         loops = self._loop_sizes()
         # Each loop ends after the last block that is too wide for the next.
         too_wide = jnp.any(self.sizes > np.array([*loops[1:], (0, 0, 0)])[:, None], axis=2)
@@ -105,7 +106,7 @@ class Quadrature(eqx.Module):
         def total(c: Coefficients, ends: Int[Array, " loops"]) -> Scalar:
             shared = (self, functional, c, occupation)
             return _sum(
-                sum_over_blocks(_block_energy, (*shared, sizes, start), end - start)
+                sum_over_blocks(_block_energy, (*shared, sizes, start), end - start, self.one_pass)
                 for sizes, start, end in zip(loops, [0, *ends[:-1]], ends, strict=True)
             )
 
@@ -134,11 +135,6 @@ class Quadrature(eqx.Module):
         return density[:, 0], density[:, 1:]
 
     @property
-    def has_small_operations(self) -> bool:
-        """Whether XLA should keep each elementwise operation on one core. `jit` asks."""
-        return self.functions.shape[-1] <= _NARROW
-
-    @property
     def _widest(self) -> Sizes:
         return self.functions.shape[1], self.sources.shape[1], self.primitives.shape[2]
 
@@ -156,24 +152,26 @@ class Quadrature(eqx.Module):
 
     def _block(self, index: Index, sizes: Sizes) -> _Block:
         width, shells, primitives = sizes
-        points = take(self.points, index)
-        *centre, exponent = take(self.primitives, index)[:, :primitives, None]
-        gaussians = jnp.exp(-exponent * _sum((points[k] - centre[k]) ** 2 for k in range(3)))
-        # Two gathers, because XLA would fuse the exponentials into a single one and repeat them.
-        sources = take(self.sources, index)[:shells]
-        first, rest = take(gaussians, sources[:, 0]), take(gaussians, sources[:, 1:])
-        weights = take(self.contractions, index)[:shells, :, :, None]
-        terms = [first, *(rest[:, j] for j in range(rest.shape[1]))]
-        by_shell = _sum(weights[:, :, j] * term[:, None] for j, term in enumerate(terms))
-        radial = take(by_shell, take(self.shells, index)[:width])
-
-        functions = take(self.functions, index)[:width]
-        table = take(self.basis.forms, functions).transpose(1, 2, 0)
-        forms = [
-            _sum(f[k, :, None] * points[k] for k in range(3)) + (1 + f[3, :, None]) for f in table
+        lists = (self.points, self.anchors, self.primitives, self.sources, self.contractions)
+        points, anchor, table, sources, contractions = unfused([take(x, index) for x in lists])
+        gaussians = unfused(jnp.exp(_exponents(table[:, :primitives], points, anchor)))
+        terms = [take(gaussians, column) for column in sources[:shells].T]
+        by_shell = [
+            _sum(c[:, None] * term for c, term in zip(columns, terms, strict=True))
+            for columns in contractions[:shells].transpose(1, 2, 0)
         ]
-        centres = take(self.basis.centres, functions).T
-        return _Block(points, centres, table[:, :3], forms, radial[:, 0], radial[:, 1])
+        functions, shell_of = unfused(
+            [take(x, index)[:width] for x in (self.functions, self.shells)]
+        )
+        radial, slope = (take(x, shell_of) for x in unfused(by_shell))
+
+        planes = unfused(
+            take(self.basis.forms, functions).swapaxes(0, 1) + np.eye(4, dtype=points.dtype)[3]
+        )
+        homogeneous = unfused(jnp.vstack([points, jnp.ones_like(points[0])]))
+        forms = [_linear(plane, homogeneous) for plane in planes]
+        centres = unfused(take(self.basis.centres, functions).T)
+        return _Block(points, centres, planes[:, :, :3].mT, forms, radial, slope)
 
     def _density(
         self,
@@ -208,10 +206,28 @@ def _block_energy(
     grid, functional, c, occupation, sizes, start = inputs
     gradient, tau = functional.needs_gradient, functional.needs_tau
     density = grid._density(c, occupation, start + turn, sizes, gradient, tau)
+    density = unfused(density)
     per_volume = functional.energy_density(
         density[:, 0], density[:, 1:4] if gradient else None, density[:, 4] if tau else None
     )
     return jnp.sum(take(grid.weights, start + turn) * per_volume)
+
+
+def _exponents(
+    primitives: Float[Array, "4 primitives"], points: Float[Array, "3 points"], anchor: Array
+) -> Float[Array, "primitives points"]:
+    """-α |r - A|². As a product it cancels digits, but none for the nucleus at the anchor."""
+    centres, alpha = primitives[:3], primitives[3]
+    if not blocks_fit_cache():  # a block is too large to have one nearest nucleus
+        return -alpha[:, None] * _sum((points[k] - centres[k, :, None]) ** 2 for k in range(3))
+    r, a = points - anchor[:, None], centres - anchor[:, None]
+    table = alpha * jnp.vstack([2 * a, -_sum(a * a), -jnp.ones_like(alpha)])
+    return unfused(table.T) @ unfused(jnp.vstack([r, jnp.ones_like(r[0]), _sum(r * r)]))
+
+
+def _linear(table: Float[Array, "width 4"], rows: Float[Array, "4 points"]) -> Values:
+    """Their product, which an accelerator does best to fuse with what reads it."""
+    return table @ rows if blocks_fit_cache() else _sum(map(jnp.outer, table.T, rows))
 
 
 def _sum(terms: Iterable[Array]) -> Array:

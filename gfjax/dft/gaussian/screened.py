@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from pyscf import gto
 
+from gfjax._support.devices import Share
 from gfjax.dft.gaussian.integrals import build_repulsion
 from gfjax.dft.gaussian.repulsion import Coefficients, Repulsion
 from gfjax.dft.gaussian.term import Term
@@ -39,9 +40,9 @@ class ShortRangeExchange(ScreenedExchange):
 
 
 def build_screened_exchange(
-    mf: Any, auxmol: gto.Mole | None, functional: Functional
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, share: Share
 ) -> ScreenedExchange:
     is_long = functional.long_range_exchange is not None
     omega = functional.omega if is_long else -functional.omega
-    repulsion = build_repulsion(mf, auxmol, True, omega=omega)
+    repulsion = build_repulsion(mf, auxmol, True, omega=omega, share=share)
     return (LongRangeExchange if is_long else ShortRangeExchange)(repulsion, omega)

@@ -3,9 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.sharding import Mesh
 from pyscf import dft, gto, scf
 
+from gfjax._support.devices import Share, replicated
 from gfjax._support.errors import InputError
 from gfjax.dft.electrons import Electrons
 from gfjax.dft.gaussian.bases.fitting import default_fitting, named_fitting
@@ -17,6 +20,7 @@ from gfjax.dft.gaussian.hamiltonian_settings import with_hamiltonian
 from gfjax.dft.gaussian.method import apply_functional
 from gfjax.dft.gaussian.set_aside import SetAside
 from gfjax.dft.gaussian.solvent import with_solvent
+from gfjax.dft.gaussian.splitting import split_problem
 from gfjax.dft.xc import Functional, resolve_functional
 from gfjax.geometry.molecule import Molecule, electrons_by_spin, whole_number
 
@@ -31,6 +35,19 @@ class Recipe(NamedTuple):
 
     def build(self) -> Any:
         return self.electrons.fill(build(self.mean_field, self.functional, self.molecule))
+
+    def build_over(self, mesh: Mesh) -> Any:
+        """As `shard` would split it. Each process of the mesh builds only its own share."""
+        if not vars(self.mean_field).get("with_df"):
+            raise InputError("devices needs density fitting; for exact integrals, use shard.")
+        owners = [device.process_index for device in mesh.devices]
+        is_uneven = len({owners.count(process) for process in range(jax.process_count())}) > 1
+        if mesh.is_multi_process and is_uneven:
+            raise InputError("devices must have as many of each process's; give jax.devices().")
+        share = Share(mesh)
+        problem = build(self.mean_field, self.functional, self.molecule, share=share)
+        problem = replicated(share.as_on_first(split_problem(problem, mesh, is_share=True)), mesh)
+        return replicated(share.as_on_first(self.electrons.fill(problem)), mesh)
 
     @property
     def departs_from_pyscf(self) -> bool:

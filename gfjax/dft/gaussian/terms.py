@@ -6,6 +6,7 @@ import numpy as np
 from pyscf import gto
 
 from gfjax._support.buffers import adopt
+from gfjax._support.devices import Share
 from gfjax.dft.gaussian.repulsion import Coefficients
 from gfjax.dft.gaussian.screened import build_screened_exchange
 from gfjax.dft.gaussian.solvent import build_solvent, describe_solvent
@@ -25,10 +26,12 @@ class DispersionTerm(Term):
         return self.energy
 
 
-def build_terms(mf: Any, auxmol: gto.Mole | None, functional: Functional) -> tuple[Term, ...]:
+def build_terms(
+    mf: Any, auxmol: gto.Mole | None, functional: Functional, share: Share
+) -> tuple[Term, ...]:
     terms: list[Term] = []
     if functional.is_range_separated:
-        terms.append(build_screened_exchange(mf, auxmol, functional))
+        terms.append(build_screened_exchange(mf, auxmol, functional, share))
     if functional.has_vv10:
         terms.append(build_vv10(mf))
     if functional.dispersion is not None:

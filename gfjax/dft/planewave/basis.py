@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from gfjax._support.blocks import blocks_fit_cache
 from gfjax.dft import waves
 from gfjax.manifold import Scalar
 
 _LARGEST_GROUP = 32
+_PLANE_VALUES = 2**19  # at a time: enough for XLA to share a product among cores
 
 Matrices = tuple[Float[Array, "_modes _points"], ...]
 
@@ -99,7 +101,7 @@ class Basis(eqx.Module):
         return jax.lax.map(lambda cube: waves.transform(cube, self.orbital_waves), cubes)
 
     def sum_of_squares(self, u: Float[Array, "basis orbitals"]) -> Float[Array, "x y z"]:
-        """Σᵢ ψᵢ(r)², a plane of the grid and a group of orbitals at a time, to stay in cache."""
+        """Σᵢ ψᵢ(r)², a few planes and a group of orbitals at a time, to stay in cache."""
         (a, b, c), (nx, ny, nz) = self.cube, self.grid
         x, y, z = self.orbital_waves
         x, y = x.T, y.T
@@ -109,6 +111,9 @@ class Basis(eqx.Module):
         # With the orbital axis between y and z, no product needs a transposed operand.
         cubes = self.to_cube(u).reshape(a, b, c, groups, size).transpose(3, 0, 1, 4, 2)
 
+        most = max(_PLANE_VALUES // (ny * size * nz), 1) if blocks_fit_cache() else 1
+        together = max(n for n in range(1, min(most, nx) + 1) if nx % n == 0)
+
         # The derivative recomputes each plane, which is quicker than reading it from memory.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def plane(coefficients: Array) -> Array:
@@ -117,7 +122,9 @@ class Basis(eqx.Module):
 
         def add_group(total: Array, cube: Array) -> tuple[Array, None]:
             planes = (x @ cube.reshape(a, -1)).reshape(nx, b, -1)
-            return total + jax.lax.map(plane, planes), None
+            return total + jax.lax.map(
+                plane, planes, batch_size=together if together > 1 else None
+            ), None
 
         zero = jnp.zeros(self.grid, cubes.dtype)
         return jax.lax.scan(add_group, zero, cubes)[0]

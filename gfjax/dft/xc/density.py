@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from gfjax._support.blocks import unfused
+
 Field = Float[Array, "*points"]
-Vector = Float[Array, "3 *points"]
+Vector = Sequence[Field] | Float[Array, "3 *points"]
 
 THRESHOLD = 1e-15
 # Beyond these two bounds, third derivatives overflow in float32.
@@ -143,7 +145,7 @@ class Density:
     @cached_property
     def channels(self) -> tuple["Density", "Density"]:
         """The two spin channels. Without polarisation they are one object."""
-        gradient, tau = (None if x is None else x / 2 for x in (self._gradient, self._tau))
+        gradient, tau = jax.tree.map(lambda x: x / 2, (self._gradient, self._tau))
         half = Density(self.raw / 2, gradient, tau, self._is_float32)
         return half, half
 
@@ -176,7 +178,7 @@ class SpinDensity(Density):
 
     @cached_property
     def gradient(self) -> Vector:
-        return self.up.gradient + self.down.gradient
+        return list(map(jnp.add, self.up.gradient, self.down.gradient))
 
     @cached_property
     def fractions(self) -> tuple[Field, Field]:
@@ -205,8 +207,13 @@ def make_density(
     tau: Float[Array, "spin *points"] | None,
     is_float32: bool,
 ) -> Density:
+    slopes = None if grad_rho is None else [jnp.unstack(spin) for spin in jnp.unstack(grad_rho)]
+    rows: Any = (jnp.unstack(rho), slopes, None if tau is None else jnp.unstack(tau))
+    # Or XLA would fuse the whole potential into the stacking of its rows, as scalar code.
+    rows = unfused(rows) if len(rho) == 2 else rows
+
     def channel(spin: int) -> Density:
-        gradient, kinetic = (None if x is None else x[spin] for x in (grad_rho, tau))
-        return Density(rho[spin], gradient, kinetic, is_float32)
+        density, gradient, kinetic = (None if x is None else x[spin] for x in rows)
+        return Density(density, gradient, kinetic, is_float32)  # type: ignore[arg-type]
 
     return channel(0) if len(rho) == 1 else SpinDensity(channel(0), channel(1))

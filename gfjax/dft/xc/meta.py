@@ -66,7 +66,8 @@ def tpss_correlation(d: Density) -> Field:
 def _tpss_c(d: SpinDensity) -> Field:
     """C(zeta, xi), where xi is the gradient of zeta on the scale of the Fermi wavelength."""
     up, down = d.fractions
-    slope = down * d.up.gradient - up * d.down.gradient  # n grad(zeta) / 2
+    pairs = zip(d.up.gradient, d.down.gradient, strict=True)
+    slope = [down * a - up * b for a, b in pairs]  # n grad(zeta) / 2
     xi2 = d.reduced(dot(slope, slope)) / (3 * math.pi**2) ** (2 / 3)
     mean = 2 ** (-7 / 3) * d.sum_over_spins(lambda s: (d.root * s.inverse_root) ** 4)
     return polynomial((0.53, 0.87, 0.50, 2.26), d.zeta**2) * (1 / (1 + xi2 * mean)) ** 4

@@ -12,6 +12,7 @@ from pyscf import df, dft, gto, lib, scf
 import gfjax
 from gfjax._support import padding
 from gfjax._support.compiling import jit
+from gfjax._support.trees import cast
 from gfjax.dft.gaussian import integrals, quadrature, repulsion
 from gfjax.dft.gaussian.build import fitting_mole, needed_memory
 from gfjax.dft.gaussian.grid import build_quadrature, start_quadrature
@@ -56,6 +57,34 @@ def test_the_density_at_every_point_for_shells_up_to_i(cart):
         expected = dft.numint.eval_rho(mol, values, c[spin] @ c[spin].T, xctype="GGA")
         found = np.vstack([rho[spin], slope[spin]])
         np.testing.assert_allclose(found[:, real], expected[:, real], rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-11), ("float32", 2e-4)])
+def test_tight_cores_far_from_the_origin_keep_their_digits(dtype, tolerance):
+    tight = [[0, [exponent, 1.0]] for exponent in (1e7, 1e4, 1.0)]
+    distance = 400 if dtype == "float64" else 0.5  # float32 must first resolve the points
+    mol = gto.M(atom=f"He 0 0 0; He 0 0 {distance}", basis=tight[dtype == "float32" :], verbose=0)
+    grids, c = dft.Grids(mol).set(atom_grid=(150, 6)).build(sort_grids=False), np.eye(mol.nao)[None]
+    grid = cast(build_quadrature(mol, grids.coords, grids.weights), dtype)
+    weights, (rho, _) = grid.flat_grid()[1], jit(lambda g: g.densities(cast(c, dtype), 1.0))(grid)
+    expected = grids.weights @ np.sum(dft.numint.eval_ao(mol, grids.coords) ** 2, axis=1)
+    assert weights @ rho[0] == approx(expected, rel=10 * tolerance)
+
+
+def test_a_lone_hessian_product_is_that_of_a_linearisation_and_has_derivatives():
+    problem = gfjax.gaussian_problem("NH2", "sto-3g", "lda,", grid_level=0)
+    u = problem.initial_orbitals
+    d = problem.tangent_part(u, np.random.default_rng(0).normal(size=u.shape))
+
+    def curvature(product):
+        return jax.jit(jax.value_and_grad(lambda u: (d * product(u)).sum()))(u)
+
+    found = curvature(lambda u: problem.hessian_product(u, d))
+    chex.assert_trees_all_close(
+        found, curvature(lambda u: problem.linearize(u)[1](d)), rtol=1e-9, atol=1e-9
+    )
+    lone = jax.jit(problem.hessian_product)(u, d)
+    assert (d * lone).sum() == approx(found[0], rel=1e-12)
 
 
 def mole(name, basis="def2-svp"):
@@ -105,7 +134,8 @@ def test_dropped_pairs_and_blocks_of_fitting_functions():
     j, k = mf.get_jk(dm=c[0] @ c[0].T)
     np.testing.assert_allclose(field, j - 0.15 * k, atol=1e-9)
     unpacked = lib.unpack_tril(np.concatenate(list(mf.with_df.loop())))
-    np.testing.assert_allclose(factors, c[0].T @ unpacked @ c[0, :, :2], atol=1e-9)
+    np.testing.assert_allclose(factors[: auxmol.nao], c[0].T @ unpacked @ c[0, :, :2], atol=1e-9)
+    assert not factors[auxmol.nao :].any()
     energy, gradient = jit(jax.value_and_grad(lambda c, r: sum(r(c, 2.0))))(c, fitted)
     assert energy == approx(np.vdot(c, (2 * j - k) @ c), abs=1e-9)
     np.testing.assert_allclose(gradient, 4 * (2 * j - k) @ c, atol=1e-8)
