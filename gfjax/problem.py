@@ -19,7 +19,7 @@ from gfjax._support.methods import JittableMethods
 from gfjax._support.padding import Shape
 from gfjax._support.printing import ShowsNumbers
 from gfjax._support.traces import holds_user_code
-from gfjax._support.trees import cast, full_precision, is_traced
+from gfjax._support.trees import cast, full_precision, is_sharded, is_traced
 from gfjax.manifold import Orbitals, Scalar, Square, skew_part, symmetric_part
 
 Operator = Callable[[Orbitals], Orbitals]
@@ -98,6 +98,8 @@ class Problem(JittableMethods):
             raise InputError(f"{fault} {advice}".strip())
         if not is_traced((old, new)):
             check_orthonormal(new, np.any(np.asarray(old) != 0, axis=-2), old.dtype, advice)
+            if is_sharded((old, new)) and new.sharding != getattr(old, "sharding", None):
+                new = jax.device_put(np.asarray(new), old.sharding if is_sharded(old) else None)
         return eqx.tree_at(lambda p: p.initial_orbitals, self, new.astype(old.dtype))
 
     def astype(self, dtype: DTypeLike) -> Self:

@@ -33,6 +33,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Between files, since no test may drop them."""
+    memory_maps.make_room_for_programs()
+
+
 @pytest.fixture(autouse=True)
 def programs_are_kept(monkeypatch):
     """Or they could be dropped in any test that counts compilations."""

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-_ALIGNMENT = 64  # bytes; XLA's CPU backend copies anything less aligned
+ALIGNMENT = 64  # bytes; XLA's CPU backend copies anything less aligned
 
 
 def zeros(*shape: int) -> np.ndarray:
     size = math.prod(shape)
-    raw = np.zeros(size + _ALIGNMENT // 8)
-    skip = -raw.ctypes.data % _ALIGNMENT // 8
+    raw = np.zeros(size + ALIGNMENT // 8)
+    skip = -raw.ctypes.data % ALIGNMENT // 8
     return raw[skip : skip + size].reshape(shape)
 
 

@@ -36,7 +36,7 @@ def jit(function: Callable[..., T], donate: bool = False) -> Callable[..., T]:
         before = traces
         key = unique_key() if key is None and holds_user_code(args) else key
         result = method((key, args[:1]), *args[1:])
-        if traces > before and not is_tracing(args):
+        if traces > before:
             make_room_for_programs()
         return result
 

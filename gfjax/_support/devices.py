@@ -1,6 +1,7 @@
 """Arrays split over a row of devices. CPU devices share the host's memory, so few are copied."""
 
 import dataclasses
+import math
 import sys
 import threading
 from typing import Any, TypeVar
@@ -9,9 +10,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from gfjax._support.buffers import round_up
+from gfjax._support.buffers import ALIGNMENT, round_up
 from gfjax._support.cores import asked_threads, usable_cores
 from gfjax._support.errors import InputError
 from gfjax._support.facts import Facts
@@ -52,12 +53,16 @@ def _is_lone_dask_thread() -> bool:
         return False
 
 
-def split(array: Any, axis: int, mesh: Mesh, multiple: int = 1, is_share: bool = False) -> Array:
-    """With zeros at the end, so that each device has a `multiple` of entries along the axis.
+def split(
+    array: Any, axis: int, mesh: Mesh, *, is_aligned: bool = False, is_share: bool = False
+) -> Array:
+    """With zeros at the end, so that each device has as many entries along the axis.
 
-    If `is_share`, the array is only this process's part of the whole.
+    If `is_aligned`, each piece starts where a CPU device can adopt it with no copy. If `is_share`,
+    the array is only this process's part of the whole.
     """
     values, own = np.asarray(array), Share(mesh if is_share else None)
+    multiple = ALIGNMENT // math.gcd(ALIGNMENT, values.strides[axis]) if is_aligned else 1
     length = round_up(values.shape[axis], multiple * mesh.size // own.count)
     shape = (*values.shape[:axis], length * own.count, *values.shape[axis + 1 :])
 
@@ -82,6 +87,21 @@ def replicated(tree: Tree, mesh: Mesh) -> Tree:
         return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
 
     return jax.tree.map(place, tree)
+
+
+def holds_anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """On any of the devices that solve the members of a stack; elsewhere, the condition itself."""
+    return jax.lax.pmax(condition.astype(np.int32), AXIS) > 0 if is_on_one_of_many() else condition
+
+
+def is_on_one_of_many() -> bool:
+    """Whether this is traced for each CPU device of a mesh, under `shard_map`."""
+    return AXIS in jax.sharding.get_abstract_mesh().manual_axes and jax.default_backend() == "cpu"
+
+
+def is_on_mesh(tree: Any) -> bool:
+    """Whether an array in it, traced or not, lies on several devices."""
+    return any(jax.typeof(x).sharding.mesh.size > 1 for x in jax.tree.leaves(tree))
 
 
 def mesh_in(tree: Any) -> Any:

@@ -29,11 +29,11 @@ class TraceKey(NamedTuple):
 
     digest: str  # the same in every process with the same version of JAX
     live: tuple[Any, ...] = ()  # what only this process can compare, such as host callbacks
-    calls_host: bool = False  # its result depends on Python code that no trace can see
+    is_partial: bool = False  # the digest misses a part of the code, such as a host callback
 
 
 def unique_key() -> TraceKey:
-    return TraceKey("", (object(),))
+    return TraceKey("", (object(),), is_partial=True)
 
 
 def holds_user_code(tree: Any) -> bool:
@@ -56,13 +56,14 @@ def _has_foreign_node(structure: Any) -> bool:
 def trace_key(function: Callable[..., Any], *args: Any) -> TraceKey:
     """Trace `function` anew. Only the types of the arrays in `args` count, not their values."""
     traced, _, static = eqx.filter_make_jaxpr(lambda *given: function(*given))(*args)
-    return key_of(traced, [x for x in jax.tree.leaves(static) if eqx.is_array_like(x)])
+    leaves = jax.tree.leaves_with_path(static, is_leaf=lambda x: x is None)
+    return key_of(traced, [(jax.tree_util.keystr(path), x) for path, x in leaves])
 
 
 def key_of(*parts: Any) -> TraceKey:
     """The key of jaxprs, with their constants."""
     walk = _Walk()
-    return TraceKey(hashed(walk.value(parts, 0)), tuple(walk.live), walk.calls_host)
+    return TraceKey(hashed(walk.value(parts, 0)), tuple(walk.live), walk.is_partial)
 
 
 def hashed(tokens: Tokens) -> str:
@@ -83,14 +84,14 @@ class _Walk:
 
     def __init__(self) -> None:
         self.live: list[Any] = []
-        self.calls_host = False
+        self.is_partial = False
 
     def value(self, value: Any, order: int) -> Tokens:
         if isinstance(value, ClosedJaxpr | Jaxpr):  # one class in JAX 0.12
             yield from self.value(getattr(value, "consts", ()), order)
             yield from self._jaxpr(getattr(value, "jaxpr", None) or value, order)
-        elif isinstance(value, jax.core.Tracer):  # of a transformation outside
-            self.live.append(object())
+        elif isinstance(value, jax.core.Tracer):  # that a function or a rule closes over
+            self._give_up()
         elif hasattr(value, "__array__") and not isinstance(value, type):
             yield from array_tokens(value)
         elif isinstance(value, tuple | list):
@@ -101,6 +102,10 @@ class _Walk:
             yield from sorted(map(repr, value))
         elif not callable(value) or isinstance(value, type):
             yield re.sub(" at 0x[0-9a-f]+", "", repr(value))
+
+    def _give_up(self) -> None:
+        self.live.append(object())
+        self.is_partial = True
 
     def _jaxpr(self, jaxpr: Any, order: int) -> Tokens:
         numbers: dict[Any, int] = {}
@@ -121,21 +126,26 @@ class _Walk:
             for key, value in sorted(parameters.items()):
                 if key == "callback":
                     self.live.append(_identity(value))
-                    self.calls_host |= bool(equation.outvars)
+                    self.is_partial |= bool(equation.outvars)
                 elif key != "name" and (not is_custom or isinstance(value, ClosedJaxpr | Jaxpr)):
                     yield from self.value((key, value), order)
             if is_custom and order < _HIGHEST_ORDER:
-                yield from self.value(_derivative_rule(jaxpr, equation), order + 1)
+                try:
+                    yield from self.value(_derivative_rules(jaxpr, equation), order + 1)
+                except jax.errors.UnexpectedTracerError:
+                    self._give_up()
         yield from named(jaxpr.outvars)
 
 
-def _derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The trace of what a custom rule computes. None if that fails, as a derivative then would."""
+def _derivative_rules(jaxpr: Jaxpr, equation: JaxprEqn) -> list[ClosedJaxpr | None]:
+    """Traces of what a custom rule computes. None stands for an input that it refuses."""
     inputs = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal)))
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+    shapes: list[Any] = [x.aval for x in inputs]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shapes]
 
-    def derivative(*values: Any) -> Any:
-        moving, fixed = eqx.partition(values, eqx.is_inexact_array)
+    def derivative(chosen: list[bool], *values: Any) -> Any:
+        moving, fixed = eqx.partition(list(values), chosen)
 
         def call(moving: Any) -> Any:
             outputs = jax.core.eval_jaxpr(alone, (), *eqx.combine(moving, fixed))
@@ -146,11 +156,22 @@ def _derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
         outputs, pull_back = jax.vjp(call, moving)
         return pull_back(jax.tree.map(jnp.sin, outputs))
 
-    try:
-        shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs)  # type: ignore[attr-defined]
-        return jax.make_jaxpr(derivative)(*shapes)
-    except Exception:
-        return None
+    def traced(chosen: list[bool]) -> ClosedJaxpr | None:
+        try:
+            return jax.make_jaxpr(functools.partial(derivative, chosen))(*shapes)
+        except jax.errors.UnexpectedTracerError:
+            raise
+        except Exception:
+            return None
+
+    given = equation.invars[equation.params.get("num_consts", 0) :]  # after what it closes over
+    real = [
+        x in given and bool(jnp.issubdtype(s.dtype, jnp.inexact))
+        for x, s in zip(inputs, shapes, strict=True)
+    ]
+    if (whole := traced(real)) is not None:
+        return [whole]
+    return [traced([k == int(i) for k in range(len(real))]) for i in np.flatnonzero(real)]
 
 
 def _identity(value: Any, depth: int = 6) -> Any:
@@ -169,4 +190,4 @@ def _identity(value: Any, depth: int = 6) -> Any:
     try:
         return hash(value), value
     except TypeError:  # its compiled program keeps it alive, so no other object gets its id
-        return id(value) if value or not isinstance(value, dict) else None
+        return None if isinstance(value, dict) and not value else id(value)

@@ -79,8 +79,10 @@ def solve_many(
     doubts: dict[int, list[str]] = {}  # asked at once, since the problem is not kept
 
     def run(job: _Job, padded: Problem) -> None:
-        arguments = (padded, job.flow, job.tol, *options, False)
-        compile_ahead(solve_compiled, *arguments, key=(key := code_key(padded, job.flow)))
+        key = code_key(padded, job.flow)
+        # Only the main thread finds spare cores, and it runs a job while the pool is idle.
+        arguments = (on_spare_cores(padded, key), job.flow, job.tol, *options, False)
+        compile_ahead(solve_compiled, *arguments, key=key)
         with cores:
             solution = solve_compiled(*arguments, key=key)
             solution = trimmed(solution if is_sharded(job.problem) else on_one_device(solution))
@@ -106,7 +108,7 @@ def solve_many(
                 running.add(pool.submit(run, job, padded))
             else:
                 wait_until(0)
-                run(job, on_spare_cores(padded))
+                run(job, padded)
         wait_until(0)
     for index in sorted(solutions):
         warn_about(solutions[index], doubts[index], f"Problem {index}")

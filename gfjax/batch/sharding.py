@@ -107,7 +107,18 @@ def _shard_gaussian(problem: GaussianProblem, mesh: Mesh) -> GaussianProblem:
     return Share(mesh).as_on_first(split_problem(problem, mesh))
 
 
-class _SplitBasis(Basis):
+class _PickledWhole(eqx.Module):
+    """A pickle holds whole arrays, and no devices. The last base is the class that is split."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        plain = type(self).__bases__[-1]
+        return plain, tuple(getattr(self, field.name) for field in dataclasses.fields(plain))
+
+    def __deepcopy__(self, _: Any) -> Any:
+        return self
+
+
+class _SplitBasis(_PickledWhole, Basis):
     """U is split by rows for the flow's algebra, and by columns on its way to the grid."""
 
     mesh: Mesh = eqx.field(static=True)
@@ -134,7 +145,7 @@ def _shard_plane_waves(problem: PlaneWaveProblem, mesh: Mesh) -> PlaneWaveProble
     )
 
 
-class _SplitGrid(Grid):
+class _SplitGrid(_PickledWhole, Grid):
     """U is split by points, and by columns on its way through a stencil or a transform."""
 
     mesh: Mesh = eqx.field(static=True)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int
 
 from gfjax._support.compiling import jit
 from gfjax._support.devices import WHOLE, mesh_in, spare_cores
+from gfjax._support.traces import TraceKey
 from gfjax._support.trees import full_precision, when
 from gfjax.flow.loop import Log, Recorder, Run, advance, begin
 from gfjax.flow.progress import print_step
@@ -23,7 +24,7 @@ from gfjax.flow.solution import Solution, on_one_device, solution_of
 from gfjax.flow.state import History
 from gfjax.flow.status import Code
 from gfjax.flow.stopping import Rule
-from gfjax.flow.user_code import code_key
+from gfjax.flow.user_code import NO_CODE, code_key
 from gfjax.problem import Problem
 
 _PIECE, _RECORDED_PIECE = 512, 32  # the most steps; a recorded row may be as large as the orbitals
@@ -42,10 +43,13 @@ def shapes_of_run(problem: Problem, flow: Flow) -> Run:
     return eqx.filter_eval_shape(begin, problem, flow)
 
 
-def on_spare_cores(problem: Problem) -> Problem:
-    """Split over the cores if it gains by that, and the user has not placed it."""
+def on_spare_cores(problem: Problem, key: TraceKey = NO_CODE) -> Problem:
+    """Split over the cores if it gains by that, and the user has not placed it.
+
+    A user's callbacks, which `key` tells of, may be ordered, which takes a single device.
+    """
     is_placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(problem))
-    return problem if is_placed else problem.on_cores(spare_cores())
+    return problem if is_placed or key.live else problem.on_cores(spare_cores())
 
 
 def pauses(
@@ -63,7 +67,7 @@ def pauses(
         history, steps = None, 0
     else:
         (run, history), steps = resumed, int(resumed[0].state.steps)
-    key, problem = code_key(problem, flow, record), on_spare_cores(problem)
+    problem = on_spare_cores(problem, key := code_key(problem, flow, record))
     mesh, recorded, printed = mesh_in(problem), list[Any](), 0
     seconds = _WATCHED_SECONDS if progress else seconds
     most = _PIECE if record is None else _RECORDED_PIECE

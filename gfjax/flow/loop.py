@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from gfjax._support.devices import holds_anywhere, is_on_one_of_many
 from gfjax._support.errors import InputError
 from gfjax._support.trees import when
 from gfjax.flow.algorithm import attempt
@@ -92,8 +93,19 @@ def advance(
         state, stability = carry[0]
         return (state.code == int(Code.converged)) & ~stability.checked
 
+    def attempts(carry: Carry) -> Carry:
+        if not is_on_one_of_many():
+            return jax.lax.while_loop(is_flowing, one_attempt, carry)
+        # XLA ends the process when a CPU device has waited a minute for another. So the devices of
+        # a sharded stack meet after each attempt, until the last has finished.
+        return jax.lax.while_loop(
+            lambda c: holds_anywhere(is_flowing(c)),
+            lambda c: when(is_flowing(c), lambda: one_attempt(c), c),
+            carry,
+        )
+
     def flow_then_check(carry: Carry) -> Carry:
-        run, log = carry = jax.lax.while_loop(is_flowing, one_attempt, carry)
+        run, log = carry = attempts(carry)
         run = when(
             awaits_check(carry), lambda: Run(*check_and_escape(problem, flow, *run, rule)), run
         )
@@ -105,8 +117,10 @@ def advance(
         log = jax.tree.map(lambda x: _unreached((rows, *x.shape), x.dtype), shapes)
     start = (run, with_history(log, run.state))
     if rule.stable:
-        return jax.lax.while_loop(lambda c: is_flowing(c) | awaits_check(c), flow_then_check, start)
-    return jax.lax.while_loop(is_flowing, one_attempt, start)
+        return jax.lax.while_loop(
+            lambda c: holds_anywhere(is_flowing(c) | awaits_check(c)), flow_then_check, start
+        )
+    return attempts(start)
 
 
 def _unreached(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -3,6 +3,7 @@
 Only the user's own methods are traced, which takes milliseconds, and not the run around them.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ _ATTRIBUTES = (
     "invariant",
     "has_hamiltonian",
     "has_empty_levels",
+    "has_preconditioner",
     "faked_curvature",
     "stability_coarsening",
     "rotations",
@@ -68,6 +70,7 @@ def _of_problem(problem: Problem) -> list[Any]:
         "energy": (u,),
         "losses_from_start": (u,),
         "curved": (point, x, point.gradient),
+        "hessian_product": (u, x),
         "project": (u, x),
         "tangent_part": (u, x),
         "generator": (u, x),
@@ -79,11 +82,17 @@ def _of_problem(problem: Problem) -> list[Any]:
 
     return [
         terms,
-        problem.precondition(u, lagrange, x),
+        _unless_missing(problem.precondition, u, lagrange, x),
         [getattr(problem, name) for name in _ATTRIBUTES],
         [getattr(problem, name)(*given) for name, given in arguments.items() if is_replaced(name)],
         is_replaced("linearize") and problem.linearize(u)[1](x),
     ]
+
+
+def _unless_missing(method: Any, *arguments: Any) -> Any:
+    """A flow with no preconditioner never calls it."""
+    with contextlib.suppress(NotImplementedError):
+        return method(*arguments)
 
 
 def _of_flow(problem: Problem, flow: Flow, state: State) -> list[Any]:

@@ -36,8 +36,8 @@ def training_key(flow: Flow, sets: list[list[Problem]], settings: Settings) -> T
         keys.append(
             trace_key(lambda g, w: optimiser.update(g, optimiser.init(w), w), *[weights] * 2)
         )
-    digests, live, calls_host = zip(*keys, strict=True)
-    return TraceKey(_digest(digests) if any(digests) else "", live, any(calls_host))
+    digests, live, is_partial = zip(*keys, strict=True)
+    return TraceKey(_digest(digests) if any(digests) else "", live, any(is_partial))
 
 
 def identity_of(
@@ -47,7 +47,7 @@ def identity_of(
     picked = settings.trainable
     # These were traced when they were built, and `describe_problem` knows them by name alone.
     frozen = [_frozen_functions(problem) for each in sets for problem in each]
-    has_code = key.digest or any(x is not None for x in frozen)
+    has_code = key.digest or key.is_partial or any(x is not None for x in frozen)
     return vars(settings) | {
         "loss": getattr(settings.loss, "__name__", type(settings.loss).__name__),
         # Each is None where the first format, which lacks it, had no choice.

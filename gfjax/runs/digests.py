@@ -22,10 +22,10 @@ def data_digest(value: Any) -> str:
 
 def stored_digest(key: TraceKey) -> str:
     """The part of a trace's key that outlives the process."""
-    if key.calls_host:
+    if key.is_partial:
         warn(
-            "Your code calls Python through a host callback, so a later resume cannot tell whether "
-            "that function has changed. After you edit it, overwrite the folder."
+            "A trace does not show all of your code, as with a host callback, so a later resume "
+            "cannot tell whether it has changed. After you edit it, overwrite the folder."
         )
     return key.digest
 
@@ -51,7 +51,7 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, type):
         return value.__name__, []
     if isinstance(value, Program):
-        return "program", [value.key.digest]
+        return "program", [stored_digest(value.key)]
     if isinstance(value, dict):
         return "dict", [x for item in value.items() for x in item]
     if dataclasses.is_dataclass(value):

@@ -27,6 +27,7 @@ from gfjax.flow.stability import unchecked
 from gfjax.flow.state import History, State
 from gfjax.flow.status import Code
 from gfjax.flow.stopping import Rule, judged, meets
+from gfjax.flow.user_code import code_key
 from gfjax.manifold import inner
 from gfjax.problem import Problem
 from gfjax.runs import run_folder, storage
@@ -178,7 +179,7 @@ def _reopened(problem: Problem, flow: Flow, run: Run, rule: Rule, was_at_limit: 
         kept = {"escapes": stability.escapes, "threshold": stability.threshold}
         stability = dataclasses.replace(unchecked(problem), **kept)
     if goes_on and flow.step.needs_curvature:
-        state = _with_curvature(problem, state)
+        state = _with_curvature(problem, state, key=code_key(problem))
     return jax.tree.map(np.array, Run(_judged(state, tol), stability))  # each can be donated
 
 

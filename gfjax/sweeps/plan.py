@@ -24,7 +24,7 @@ from gfjax.dft.kohn_sham import KohnShamProblem
 from gfjax.flow.policies import Backtracking
 from gfjax.flow.scheme import Flow
 from gfjax.flow.solve import MAX_STEPS, _is_stack, prepared
-from gfjax.flow.user_code import code_key
+from gfjax.flow.user_code import NO_CODE, code_key
 from gfjax.geometry import load_frames, load_molecule
 from gfjax.geometry.molecule import Molecule
 from gfjax.problem import Problem
@@ -129,7 +129,7 @@ def _code_digests(cases: list[Case], methods: list[Method]) -> dict[tuple[int, i
                 with collected_warnings():  # the survey gives them
                     problem = problem or make_problem(*case.source)  # type: ignore[misc]
                 key = code_key(problem, prepared(problem, method.flow, None)[0])
-                digests = [stored_digest(key)] if key.digest else []
+                digests = [] if key is NO_CODE else [stored_digest(key)]
             found[id(case), id(method)] = digests or []
     return found
 
@@ -141,7 +141,10 @@ def _on_stand_ins(flow: Flow | None) -> list[str] | None:
     if holds_user_code(flow.direction):
         return None
     starts = (np.eye(5, 2), np.stack([np.eye(5, 2)] * 2))
-    keys = [code_key(from_energy(lambda u, _: (u * u).sum(), u), flow) for u in starts]
+    make = functools.partial(
+        from_energy, lambda u, _: (u * u).sum(), precondition=lambda u, x, _: x / 7
+    )
+    keys = [code_key(make(u), flow) for u in starts]
     return list(map(stored_digest, keys)) if all(key.digest for key in keys) else None
 
 

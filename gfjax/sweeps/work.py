@@ -70,7 +70,7 @@ def solve_batch(batch: Batch) -> list[tuple[Table, History]]:
     padded = (
         padding.padded_to(problem, batch.shapes) if may_pad(problem, members[0][0]) else problem
     )
-    key, padded = code_key(padded, members[0][0]), on_spare_cores(padded)
+    padded = on_spare_cores(padded, key := code_key(padded, members[0][0]))
     members += members[-1:] * (batch.width - len(members))
     program: Callable[..., Solution]
     if batch.width == 1:  # vmap would only add masks to every loop

@@ -60,6 +60,7 @@ def run(folder, steps):
     from gfjax._support.devices import mesh_in
     from gfjax.dft.gaussian import splitting
     from gfjax.flow.driver import on_spare_cores
+    from gfjax.flow.user_code import code_key
     from gfjax.runs.runner import run_flow
     from tests.compilations import compilations
 
@@ -71,6 +72,7 @@ def run(folder, steps):
     worker = threading.Thread(target=lambda: in_thread.append(on_spare_cores(problem)))
     worker.start()
     worker.join()
+    printing = code_key(problem, gfjax.gf_ex(), lambda s: jax.debug.callback(print, ordered=True))
     factors = getattr(spread.repulsion, "part", spread.repulsion).factors
     first = factors.addressable_shards[0].data
     return {
@@ -79,6 +81,8 @@ def run(folder, steps):
         "programs": names.count("jit(_advance_piece)"),
         "is_ordinary": not any(x.committed for x in jax.tree.leaves(solution)),
         "shares_memory": np.shares_memory(np.asarray(first), np.asarray(problem.repulsion.factors)),
+        "callbacks_keep_to_one": mesh_in(on_spare_cores(problem, printing)) is None,
+        "takes_numpy": mesh_in(on_spare_cores(jax.device_get(problem))) == mesh_in(spread),
         "threads_keep_to_one": mesh_in(in_thread) is None,
     }
 

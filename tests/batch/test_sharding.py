@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import re
 import subprocess
 import sys
@@ -82,13 +83,40 @@ def report(case):
     }
 
 
+def what_one_device_could_do():
+    """Differences from the unsharded problem's results."""
+    plain = gaussian("LiH", "hf")
+    split, there = gfjax.shard(plain), 1.02 * plain.positions
+    u = gfjax.solve(split).orbitals
+    gfjax.shard(plain.with_initial_orbitals(u))  # which the orbitals have not made a sharded one
+    moved = jax.jit(lambda p, r: p.with_positions(r).energy(u))
+    with pytest.warns(gfjax.GfjaxWarning, match="is NaN"):
+        assert np.isnan(moved(split, 0 * there))
+    waves = gfjax.shard(BUILDERS["plane_wave"]())
+    stack, stable = BUILDERS["stack"](), jax.vmap(lambda p: gfjax.solve(p, stable=True))
+    pairs = [
+        (moved(split, there), plain.with_positions(there).energy(u)),
+        (split.forces(u), plain.forces(np.asarray(u))),
+        *(
+            (jit(evaluated)(pickle.loads(pickle.dumps(p))), jit(evaluated)(p))
+            for p in (split, waves)
+        ),
+        (
+            stable(gfjax.shard(stack)).stability.lowest_eigenvalue,
+            stable(stack).stability.lowest_eigenvalue,
+        ),
+    ]
+    return [np.abs(np.subtract(*pair)).max() for pair in pairs]
+
+
 def on_three_devices():
     uneven = gfjax.shard(BUILDERS["stack"](), jax.devices()[:2])
     with pytest.raises(gfjax.InputError, match="already sharded"):
         gfjax.shard(gfjax.shard(BUILDERS["exact"]()))
     energies, converged = jax.jit(jax.vmap(solved))(uneven)
     return {case: report(case) for case in BUILDERS} | {
-        "uneven": [energies.tolist(), converged.tolist()]
+        "as_ever": what_one_device_could_do(),
+        "uneven": [energies.tolist(), converged.tolist()],
     }
 
 
@@ -142,6 +170,10 @@ def test_three_devices_agree_with_one_and_keep_the_arrays_split(case, reports):
 
 def test_a_stack_that_the_devices_do_not_divide(reports):
     np.testing.assert_allclose(reports["uneven"], on_one_device("stack"), rtol=0, atol=1e-9)
+
+
+def test_a_sharded_problem_moves_pickles_and_checks_stability(reports):
+    np.testing.assert_allclose(reports["as_ever"], 0, atol=1e-8)
 
 
 def test_two_processes_agree_with_one_device():

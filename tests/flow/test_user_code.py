@@ -11,6 +11,7 @@ import pytest
 
 import gfjax
 from gfjax.flow.user_code import NO_CODE, code_key
+from gfjax.runs.digests import stored_digest
 from tests.compilations import compilations
 from tests.toys import approx, toy
 
@@ -73,6 +74,12 @@ def with_vjp(slope):
     return square
 
 
+def with_vjp_and_a_constant(slope):
+    weighted = jax.custom_vjp(lambda x: LEVELS * x**2)
+    weighted.defvjp(lambda x: (LEVELS * x**2, x), lambda x, g: (slope * LEVELS * x * g,))
+    return weighted
+
+
 def with_rule_in_rule(slope):
     cube = jax.custom_jvp(lambda x: x**3)
     cube.defjvp(lambda x, dx: (x[0] ** 3, 3 * with_jvp(slope)(x[0]) * dx[0]))
@@ -91,7 +98,9 @@ def on_host(value):
     )
 
 
-@pytest.mark.parametrize("make", [with_jvp, with_vjp, with_rule_in_rule, large, on_host])
+@pytest.mark.parametrize(
+    "make", [with_jvp, with_vjp, with_vjp_and_a_constant, with_rule_in_rule, large, on_host]
+)
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
 def test_keys_are_equal_only_for_equal_rules_and_constants(make, wrap):
     def key(value):
@@ -107,6 +116,22 @@ def test_a_corrected_rule_of_an_energy_is_used():
         return gfjax.init(problem).gradient_norm
 
     assert gradient(1.0) == approx(gradient(2.0) / 2, rel=1e-12)
+
+
+def test_a_renamed_term_and_a_callback_that_holds_an_array():
+    names = ["old"]
+
+    class Named(Mine):
+        def energy_terms(self, u):
+            return {names[0]: self.energy_of(u)}
+
+    problem = Named(jnp.array(START), lambda u: jnp.sum(LEVELS * u**2))
+    for names[0] in ("old", "new"):
+        assert list(gfjax.init(problem).energy_terms) == names
+    key = code_key(Mine(jnp.array(START), lambda u: jnp.sum(on_host(LEVELS)(u))))
+    assert key.digest and key.is_partial
+    with pytest.warns(gfjax.GfjaxWarning, match="a later resume cannot tell"):
+        stored_digest(key)
 
 
 def test_every_part_and_a_record_count():

@@ -26,7 +26,7 @@ from gfjax.dft.gaussian.threads import in_threads, thread_count
 
 Fitted = FittedCoulomb | FittedCoulombExchange
 
-ALIGNED_ROWS = 8  # a device can adopt a multiple of so many rows of an array with no copy
+_ROW_MULTIPLE = 48  # so that most numbers of devices can adopt equal shares of the rows, uncopied
 _CHUNK = 250_000  # integrals computed at a time, or those of one shell if they are more
 _PANEL = 128  # fitting functions whitened at a time
 _NEGLIGIBLE = 1e-11  # a pair of functions whose overlap cannot exceed this is dropped
@@ -38,7 +38,11 @@ def integral_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> floa
     """What the result of `build_repulsion` holds."""
     if auxmol is None:
         return 8.0 * _triangle(mol) ** 2 * (2 if hybrid else 1)
-    return 8.0 * int(auxmol.nao_nr()) * np.count_nonzero(_overlapping_pairs(mol))
+    return (
+        8.0
+        * round_up(int(auxmol.nao_nr()), _ROW_MULTIPLE)
+        * np.count_nonzero(_overlapping_pairs(mol))
+    )
 
 
 def working_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> float:
@@ -73,7 +77,7 @@ def build_repulsion(
         rows, columns = rows[kept], columns[kept]
         factors = _fitted_factors(mol, with_range(auxmol, omega), kept, share)
     else:
-        factors, start = zeros(round_up(mf.with_df.get_naoaux(), 2 * ALIGNED_ROWS), len(rows)), 0
+        factors, start = zeros(round_up(mf.with_df.get_naoaux(), _ROW_MULTIPLE), len(rows)), 0
         for block in mf.with_df.loop():
             factors[start : start + len(block)] = block
             start += len(block)
@@ -172,15 +176,16 @@ def _exact(
     mol: gto.Mole, held: np.ndarray | None, rows: np.ndarray, columns: np.ndarray, hybrid: bool
 ) -> ExactRepulsion:
     size = len(rows)
-    coulomb, exchange = zeros(size, size), None
+    shape = (round_up(size, _ROW_MULTIPLE), size)
+    coulomb, exchange = zeros(*shape), None
     if held is None:
-        lib.unpack_tril(mol.intor("int2e", aosym="s8"), out=coulomb)
+        lib.unpack_tril(mol.intor("int2e", aosym="s8"), out=coulomb[:size])
     else:
-        coulomb[:] = ao2mo.restore(4, held, mol.nao_nr()).reshape(size, size)
+        coulomb[:size] = ao2mo.restore(4, held, mol.nao_nr()).reshape(size, size)
     if hybrid:
         position = np.empty((mol.nao_nr(),) * 2, int)
         position[rows, columns] = position[columns, rows] = np.arange(size)
-        exchange = zeros(size, size)
+        exchange = zeros(*shape)
         for mu in range(len(position)):
             block = coulomb[position[mu]][:, position[: mu + 1]]  # (μλ|νσ) at [λ, ν, σ]
             both = block[rows, :, columns] + block[columns, :, rows]
@@ -230,8 +235,7 @@ def _fitted_factors(
     """B = Wᵀ (P|μν) for the pairs kept, a few shells at a time. Zeros may follow on each axis."""
     whitener = share.as_on_first(_whitener(mol, auxmol))
     is_triangular = not np.tril(whitener, -1).any()
-    # Two devices can adopt the halves of an array that no mesh was known for.
-    fit, own = len(whitener), share.rows(whitener.shape[1], ALIGNED_ROWS * (1 + (not share.mesh)))
+    fit, own = len(whitener), share.rows(whitener.shape[1], 8 if share.mesh else _ROW_MULTIPLE)
     whitener = np.ascontiguousarray(whitener[:, own].T)
     ends = np.append(0, np.cumsum(kept))
     factors = zeros(own.stop - own.start, min(round_up(int(ends[-1]), _PAIR_MULTIPLE), len(kept)))

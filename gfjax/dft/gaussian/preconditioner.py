@@ -4,6 +4,8 @@ In the eigenvectors of the guess Fock matrix the model is Δ + bᵀb, with Δ = 
 pair densities (P|ai). Woodbury's formula inverts it once, in the space of the fitting functions.
 """
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ _LEAST_GAP = 0.1
 _SCREENING = 0.8  # of the Coulomb response, what the exchange-correlation kernel leaves
 _EXCITON = 0.22  # (ii|aa): by so much a Hartree-Fock gap overstates the Hessian
 _MEAN_RESPONSE = 0.15  # stands in for bᵀb where there is no fitting basis
-_COLUMNS = 1024  # of b, in one product
+_PANEL, _COLUMNS = 128, 4096  # rows and columns of b, in one product
 
 
 class Response(eqx.Module):
@@ -114,9 +116,13 @@ def _response(
     pairs *= scale
     b = pairs.reshape(len(pairs), -1)
     matrix = np.eye(len(b) * share.count)
-    for start in range(0, b.shape[1], 8 * _COLUMNS):
-        rows = share.gathered(b[:, start : start + 8 * _COLUMNS]).reshape(len(matrix), -1)
-        parts = np.array_split(rows, -(-rows.shape[1] // _COLUMNS), axis=1)
-        matrix += sum(in_threads(lambda part: part @ part.T, parts))
+
+    def add(rows: np.ndarray, first: int) -> None:  # to the lower triangle
+        end = first + _PANEL
+        matrix[first:end, :end] += rows[first:end] @ rows[:end].T
+
+    for start in range(0, b.shape[1], _COLUMNS):
+        rows = share.gathered(b[:, start : start + _COLUMNS]).reshape(len(matrix), -1)
+        list(in_threads(functools.partial(add, rows), range(0, len(matrix), _PANEL)[::-1]))
     lower = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, lower=True), lower=True)[0]
     return Response(adopt(pairs), adopt(lower + np.tril(lower, -1).T))

@@ -106,8 +106,8 @@ class ExactRepulsion(eqx.Module):
     """(μν|λσ) and, for exchange, [(μλ|νσ) + (μσ|νλ)]/2, each as a matrix over pairs."""
 
     pairs: Pairs
-    coulomb: Float[Array, "pairs pairs"]
-    exchange: Float[Array, "pairs pairs"] | None
+    coulomb: Float[Array, "rows pairs"]
+    exchange: Float[Array, "rows pairs"] | None
 
     def __call__(self, c: Coefficients, occupation: Scalar) -> tuple[Scalar, Scalar | None]:
         densities = self.pairs.densities(c)
@@ -119,7 +119,7 @@ class ExactRepulsion(eqx.Module):
 
 
 def _quadratic_form(matrix: Float[Array, "rows pairs"], x: Float[Array, " pairs"]) -> Scalar:
-    return x @ (matrix @ x)[: len(x)]  # a matrix split over devices has further rows of zeros
+    return x @ (matrix @ x)[: len(x)]  # rows of zeros follow, so that devices can share them
 
 
 Repulsion = FittedCoulomb | FittedCoulombExchange | ExactRepulsion

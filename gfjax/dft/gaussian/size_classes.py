@@ -4,15 +4,16 @@ from typing import Any
 
 import jax
 
+from gfjax._support.buffers import round_up
 from gfjax._support.padding import Shape
 
 # Functions, orbitals of one spin, fitting functions and grid points. In def2-SVP, the classes reach
 # to water, to N2 and methane, to methanol and CO2, and to ethane and SO2.
 _CLASSES = (
-    (24, 6, 128, 60_000),
-    (36, 9, 176, 80_000),
+    (24, 6, 144, 60_000),
+    (36, 9, 192, 80_000),
     (48, 12, 240, 100_000),
-    (64, 18, 320, 140_000),
+    (64, 18, 336, 140_000),
 )
 
 Sizes = tuple[int | None, ...]  # of an array's last axes; None keeps an axis as it is
@@ -48,7 +49,7 @@ def _table(n: int, orbitals: int, fit: int, points: int) -> dict[str, Sizes]:
         (n, None): ".frontier .positions .centres",
         (n, None, None): ".forms",
         (pairs,): ".rows .columns .pairs.weights",
-        (pairs, pairs): ".coulomb .exchange",
+        (round_up(pairs, 48), pairs): ".coulomb .exchange",
         (fit, pairs): ".factors",
         (fit, None, n, orbitals): ".response.pairs",
         (fit, fit): ".screening",

@@ -1,5 +1,6 @@
 """A Gaussian problem over devices. Its costly parts are sums, and each device takes a share."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from gfjax._support import padding
 from gfjax._support.devices import AXIS, SPLIT, WHOLE, Share, split
-from gfjax.dft.gaussian.integrals import ALIGNED_ROWS
+from gfjax._support.trees import is_sharded
 from gfjax.dft.gaussian.preconditioner import Response
 from gfjax.dft.gaussian.quadrature import Quadrature
 from gfjax.dft.gaussian.repulsion import Coefficients, ExactRepulsion, Repulsion
@@ -31,14 +32,19 @@ class SplitSum(eqx.Module):
 
     def __init__(self, part: Quadrature | Repulsion, mesh: Mesh) -> None:
         self.part, self.mesh = part, mesh
-        leaves = jax.tree.leaves(part)
-        self.specs = tuple(WHOLE if x.sharding.is_fully_replicated else SPLIT for x in leaves)
+        self.specs = tuple(SPLIT if is_sharded(x) else WHOLE for x in jax.tree.leaves(part))
 
     def __call__(self, c: Coefficients, occupation: Scalar) -> tuple[Scalar, Scalar | None]:
         return self._total(type(self.part).__call__, c, occupation)
 
     def xc_energy(self, functional: Functional, c: Coefficients, occupation: Scalar) -> Scalar:
         return self._total(Quadrature.xc_energy, functional, c, occupation)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self.part,)  # a pickle holds whole arrays, and no devices
+
+    def __deepcopy__(self, _: Any) -> "SplitSum":
+        return self
 
     def _total(self, energy: Callable[..., Any], *shared: Any) -> Any:
         specs = (jax.tree.unflatten(jax.tree.structure(self.part), self.specs), WHOLE)
@@ -50,20 +56,30 @@ class SplitSum(eqx.Module):
         return total(self.part, shared)
 
 
+def unsplit(problem: Any) -> Any:
+    """With plain sums again. The arrays stay where they are, with any padding."""
+
+    def is_split(node: Any) -> bool:
+        return isinstance(node, SplitSum)
+
+    return jax.tree.map(lambda x: x.part if is_split(x) else x, problem, is_leaf=is_split)
+
+
 def useful_devices(problem: Any) -> int:
     """How many would each have enough to do. It reads shapes alone, as a compiled program does."""
     work = sum(x.size for x in jax.tree.leaves(problem.repulsion) if x.ndim > 1)
     if (grid := problem.quadrature) is not None:
         work += grid.weights.size * grid.functions.shape[1]
-    # XLA shares VV10 among cores by itself, and libxc's callbacks would wait for each other.
-    is_unfit = problem.functional.has_vv10 or problem.functional.on_host
+    # XLA shares VV10 among cores by itself, and callbacks to the host would wait for each other.
+    xc = problem.functional
+    is_unfit = xc.has_vv10 or xc.on_host or (xc.custom and xc.custom.program.key.live)
     return 1 if is_unfit else max(work // _LEAST_SHARE, 1)
 
 
 def split_problem(problem: Any, mesh: Mesh, is_share: bool = False) -> Any:
     """The small arrays stay where they are. If `is_share`, the large ones were built apart."""
     if (response := problem.preconditioner.response) is not None:
-        pairs = split(response.pairs, 0, mesh, ALIGNED_ROWS, is_share)
+        pairs = split(response.pairs, 0, mesh, is_aligned=True, is_share=is_share)
         square = split(padding.padded(response.screening, (len(pairs),) * 2), 0, mesh)
         problem = eqx.tree_at(lambda p: p.preconditioner.response, problem, Response(pairs, square))
 
@@ -82,9 +98,9 @@ def split_problem(problem: Any, mesh: Mesh, is_share: bool = False) -> Any:
 def _split_repulsion(repulsion: Repulsion, mesh: Mesh, is_share: bool) -> Any:
     if isinstance(repulsion, ExactRepulsion):  # plain products, which XLA splits by itself
         matrices = (repulsion.coulomb, repulsion.exchange)
-        matrices = jax.tree.map(lambda x: split(x, 0, mesh, ALIGNED_ROWS), matrices)
+        matrices = jax.tree.map(lambda x: split(x, 0, mesh, is_aligned=True), matrices)
         return ExactRepulsion(repulsion.pairs, *matrices)
-    factors = split(repulsion.factors, 0, mesh, ALIGNED_ROWS, is_share)
+    factors = split(repulsion.factors, 0, mesh, is_aligned=True, is_share=is_share)
     return SplitSum(dataclasses.replace(repulsion, factors=factors), mesh)
 
 

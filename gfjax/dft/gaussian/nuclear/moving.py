@@ -10,10 +10,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from gfjax._support.compiling import jit
+from gfjax._support.devices import is_on_mesh
 from gfjax._support.errors import InputError
 from gfjax._support.parameters import positions_of_shape
 from gfjax._support.trees import is_traced, stop_gradient
-from gfjax._support.warn import collected_warnings
+from gfjax._support.warn import collected_warnings, warn
 from gfjax.dft.gaussian.build import build, lowdin_basis
 from gfjax.dft.gaussian.coefficients import polar
 from gfjax.dft.gaussian.nuclear.derivatives import following
@@ -21,6 +22,8 @@ from gfjax.dft.gaussian.nuclear.frame import Frame, movable_origin
 from gfjax.dft.gaussian.nuclear.vanishing import Positions
 from gfjax.dft.gaussian.problem import GaussianProblem
 from gfjax.dft.gaussian.shapes import fixed_shapes
+from gfjax.dft.gaussian.splitting import unsplit
+from gfjax.flow.user_code import code_key
 from gfjax.geometry.molecule import BOHR
 from gfjax.manifold import Orbitals
 
@@ -81,7 +84,7 @@ def forces(problem: GaussianProblem, u: Orbitals) -> Positions:
             f"The orbitals have shape {np.shape(u)}; give {problem.initial_orbitals.shape}."
         )
     _check_movable(problem)
-    return _forces(problem, jnp.asarray(u, problem.initial_orbitals.dtype))
+    return _forces(problem, jnp.asarray(u, problem.initial_orbitals.dtype), key=code_key(problem))
 
 
 @jit
@@ -124,7 +127,7 @@ def _aligned_basis(
 
 def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) -> GaussianProblem:
     """JAX must be told the shapes: those that suit any geometry, if the molecule is known."""
-    like, is_known = problem, not is_traced(problem.facts)
+    like, is_known = unsplit(problem), not is_traced(problem.facts)
     if is_known:
         origin = movable_origin(np.asarray(problem.facts.key).tobytes())
         frame = Frame(origin, origin.mean_field.mol.atom_coords())
@@ -151,8 +154,20 @@ def _moved_by_callback(problem: GaussianProblem, positions: Any, source: Any) ->
         )
 
     results = (shapes, jax.ShapeDtypeStruct((), bool))
+
+    def or_nan(*given: Any) -> Any:
+        """After an error on one device, the others would wait until XLA ends the process."""
+        try:
+            return on_host(*given)
+        except InputError as error:
+            warn(f"{error} The moved problem is NaN.")
+            return jax.tree.map(
+                lambda x: np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype), results
+            )
+
+    callback = or_nan if is_on_mesh((problem, positions)) else on_host
     fields, carries = jax.pure_callback(
-        on_host, results, positions, source, vmap_method="sequential"
+        callback, results, positions, source, vmap_method="sequential"
     )
     if fields["initial_orbitals"].shape == problem.initial_orbitals.shape:
         start = jnp.where(carries, problem.initial_orbitals, fields["initial_orbitals"])
