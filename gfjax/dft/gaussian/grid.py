@@ -17,7 +17,7 @@ from gfjax.dft.gaussian.quadrature import ProductBasis, Quadrature
 from gfjax.dft.gaussian.shapes import shapes_are_fixed
 from gfjax.dft.gaussian.threads import in_background
 
-BLOCK = 256  # points on a CPU: few enough for a block's arrays to stay in cache
+BLOCK = 128  # points on a CPU: a block stays in cache, and XLA leaves its operations on one core
 _MOST_VALUES = 2**23  # functions times points in an accelerator's block, which then takes 1 GB
 _NEGLIGIBLE = 1e-10  # bound on a block's share of a matrix element, for a Gaussian that is left out
 _UNSCREENED = 64  # up to so many functions, shapes that ignore the geometry are worth more

@@ -41,7 +41,7 @@ def _padded(path: str, shape: Shape, table: dict[str, Sizes]) -> Shape | None:
 
 def _table(n: int, orbitals: int, fit: int, points: int) -> dict[str, Sizes]:
     """By the end of each array's path. A solvent's surface differs for each geometry."""
-    pairs, shells, blocks = n * (n + 1) // 2, 3 * n // 5 + 2, points // 250
+    pairs, shells, blocks = n * (n + 1) // 2, 3 * n // 5 + 2, points // 125
     names: dict[Sizes, str] = {
         (): ".nuclear_dipole .field .origin",
         (n, n): ".orthonormalizer .kinetic .external .position .matrix .places .states .to_basis",
