@@ -63,6 +63,7 @@ def run_process(arguments, environment=None, inherit=True):
     if status:
         raise RuntimeError(f"{arguments[:3]} failed with status {status}")
     seconds, peak = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    output = output[output.index(b"{") :]  # after what a library such as Gloo has printed
     return json.loads(output) | {"process_seconds": seconds, "peak_gb": peak}
 
 
