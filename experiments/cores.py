@@ -1,6 +1,6 @@
 """One core against two, a user's `jax.jit` against the eager call, and a Hessian product's cost.
 
-    python experiments/cores.py [scaling] [jit] [hessian] [--repeats N]
+    python experiments/cores.py [scaling] [jit] [hessian] [--repeats N] [--only WORD]
 
 Compilation is left out. Each job is a fresh process that Linux holds to its cores, with no thread
 setting. Run it on a quiet machine. Results are merged into results/cores.json.
@@ -12,7 +12,7 @@ import os
 import statistics
 import time
 
-from side_by_side import run_process, save
+from side_by_side import load, run_process, save
 
 # The constructor, its arguments, and the tolerance
 PROBLEMS = {
@@ -112,6 +112,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["scaling", "jit", "hessian"])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--only", default="", help="scale only the problems with this in their name"
+    )
     parser.add_argument("--job", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
@@ -119,12 +122,14 @@ def main():
         jobs = {"scaling": scaling_job, "jit": jit_job, "hessian": hessian_job}
         return print(json.dumps(jobs[kind](*arguments)))
     parts = {
-        "scaling": lambda: {name: scaling(name, options.repeats) for name in PROBLEMS},
+        "scaling": lambda: {
+            name: scaling(name, options.repeats) for name in PROBLEMS if options.only in name
+        },
         "jit": lambda: {name: job("jit", name) for name in list(PROBLEMS)[:3]},
         "hessian": lambda: {name: job("hessian", name) for name in RADICALS},
     }
     for part in options.parts:
-        save("cores", **{part: (rows := parts[part]())})
+        save("cores", **{part: load("cores").get(part, {}) | (rows := parts[part]())})
         print(part, json.dumps(rows, indent=1), flush=True)
 
 

@@ -77,7 +77,9 @@ def gfjax_job(atoms, spin, xc, basis, twice):
         solution, problem = gfjax.solve(problem, tol=TOLERANCE), None
         times.append(time.perf_counter() - start)
         assert solution.converged
-    compiling = max(end for _, end in stages) - min(begin for begin, _ in stages)
+    compiling = reached = 0
+    for begin, end in sorted(stages):  # which nest
+        compiling, reached = compiling + max(end - max(begin, reached), 0), max(end, reached)
     return {
         "energy": float(solution.energy),
         "gradients": int(solution.gradient_evaluations),

@@ -25,7 +25,7 @@ def laplacian(values: Framed) -> Box:
     for k, c in zip(_OFFSETS, _SECOND, strict=True):
         first, *rest = (_shifted(values, axis, by) for axis in range(3) for by in (k, -k))
         total += c * sum(rest, first)
-    return total
+    return _unmerged(total, values)
 
 
 def slope(values: Framed, axis: int) -> Box:
@@ -33,7 +33,7 @@ def slope(values: Framed, axis: int) -> Box:
         c * (_shifted(values, axis, k) - _shifted(values, axis, -k))
         for k, c in zip(_OFFSETS, _FIRST, strict=True)
     )
-    return sum(rest, first)
+    return _unmerged(sum(rest, first), values)
 
 
 def squared_wavenumber(phase: Float[np.ndarray, " waves"]) -> Float[np.ndarray, " waves"]:
@@ -41,7 +41,14 @@ def squared_wavenumber(phase: Float[np.ndarray, " waves"]) -> Float[np.ndarray, 
     return 2 * (1 - np.cos(np.outer(phase, _OFFSETS))) @ _SECOND
 
 
-def _shifted(values: Framed, axis: int, by: int) -> Box:
-    start = [WIDTH + by * (k == axis) for k in range(3)]
-    end = [first + size - 2 * WIDTH for first, size in zip(start, values.shape, strict=False)]
-    return jax.lax.slice(values, start + [0] * (values.ndim - 3), end + list(values.shape[3:]))
+def _shifted(values: Framed, axis: int, by: int) -> Float[Array, "x y z*columns"]:
+    """With z and the columns as one axis, since XLA does not vectorise over a few columns."""
+    strides = (1, 1, math.prod(values.shape[3:]))
+    start = np.array([WIDTH + by * (k == axis) for k in range(3)])
+    end = start + values.shape[:3] - 2 * WIDTH
+    merged = values.reshape(*values.shape[:2], -1)
+    return jax.lax.slice(merged, (start * strides).tolist(), (end * strides).tolist())
+
+
+def _unmerged(merged: Float[Array, "x y z*columns"], values: Framed) -> Box:
+    return merged.reshape(*merged.shape[:2], -1, *values.shape[3:])
