@@ -1,6 +1,6 @@
 """gfjax with `stable=True` beside PySCF's solvers, where SCF is known to struggle.
 
-    python experiments/hard_cases.py [ID ...]
+    OPENBLAS_NUM_THREADS=1 python experiments/hard_cases.py [ID ...]
 
 The peer that does the same job is PySCF's Newton solver with its instabilities followed. Times run
 from the geometry to the energy; gfjax's is given with and without its compilation.

@@ -89,7 +89,7 @@ def solve_many(
         solutions[job.place] = unpadded(solution, job.problem)
         doubts[job.place] = doubts_about(solutions[job.place], job.problem)
 
-    # On a CPU this beats vmap, which keeps one core busy and pads every member to the largest.
+    # On a CPU this beats vmap, which pads every member to the largest.
     # There are more threads than cores, since some only wait for another's compilation.
     threads = max(1, min(_MOST_THREADS, int(memory_limit() / (4 * _MOST_BYTES))))
     cores = threading.Semaphore(usable_cores())
