@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from gfjax._support.blocks import blocks_fit_cache
-from gfjax._support.devices import AXIS, SPLIT, WHOLE, is_on_one_of_many
+from gfjax._support.devices import AXIS, SPLIT, WHOLE
 
 
 def member_by_member(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -27,7 +27,7 @@ def member_by_member(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
             def one(member: Any) -> Any:
                 return solve(eqx.combine(member, shared))
 
-            in_turn = (is_stack and blocks_fit_cache()) or is_on_one_of_many()
+            in_turn = is_stack and blocks_fit_cache()
             return jax.lax.map(one, members) if in_turn else jax.vmap(one)(members)
 
         mesh = jax.typeof(arrays[0].initial_orbitals).sharding.mesh

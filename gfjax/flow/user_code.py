@@ -48,15 +48,11 @@ def code_key(
 def _calls(problem: Problem, flow: Flow | None, record: Recorder | None) -> list[Any]:
     results = _of_problem(problem) if problem.runs_user_code else []
     if flow is not None and holds_user_code((flow, record)):
-        state = unevaluated(problem, flow, problem.initial_orbitals)
-        results += [state.memory, state.mapping_memory, *_of_flow(problem, flow, _apart(state))]
-        results.append(record and record(_apart(state)))
+        # Each array gets a variable of its own, so that the trace tells which one is read.
+        state = jax.tree.map(jnp.copy, unevaluated(problem, flow, problem.initial_orbitals))
+        results += [state.memory, state.mapping_memory, *_of_flow(problem, flow, state)]
+        results.append(record and record(state))
     return results
-
-
-def _apart(state: State) -> State:
-    """With a variable of its own for each array, so that a trace tells which one is read."""
-    return jax.tree.map(jnp.copy, state)
 
 
 def _of_problem(problem: Problem) -> list[Any]:

@@ -26,7 +26,7 @@ from gfjax.dft.gaussian.threads import in_threads, thread_count
 
 Fitted = FittedCoulomb | FittedCoulombExchange
 
-_ROW_MULTIPLE = 48  # so that most numbers of devices can adopt equal shares of the rows, uncopied
+ROW_MULTIPLE = 48  # so that most numbers of devices can adopt equal shares of the rows, uncopied
 _CHUNK = 250_000  # integrals computed at a time, or those of one shell if they are more
 _PANEL = 128  # fitting functions whitened at a time
 _NEGLIGIBLE = 1e-11  # a pair of functions whose overlap cannot exceed this is dropped
@@ -40,7 +40,7 @@ def integral_bytes(mol: gto.Mole, auxmol: gto.Mole | None, hybrid: bool) -> floa
         return 8.0 * _triangle(mol) ** 2 * (2 if hybrid else 1)
     return (
         8.0
-        * round_up(int(auxmol.nao_nr()), _ROW_MULTIPLE)
+        * round_up(int(auxmol.nao_nr()), ROW_MULTIPLE)
         * np.count_nonzero(_overlapping_pairs(mol))
     )
 
@@ -77,7 +77,7 @@ def build_repulsion(
         rows, columns = rows[kept], columns[kept]
         factors = _fitted_factors(mol, with_range(auxmol, omega), kept, share)
     else:
-        factors, start = zeros(round_up(mf.with_df.get_naoaux(), _ROW_MULTIPLE), len(rows)), 0
+        factors, start = zeros(round_up(mf.with_df.get_naoaux(), ROW_MULTIPLE), len(rows)), 0
         for block in mf.with_df.loop():
             factors[start : start + len(block)] = block
             start += len(block)
@@ -176,7 +176,7 @@ def _exact(
     mol: gto.Mole, held: np.ndarray | None, rows: np.ndarray, columns: np.ndarray, hybrid: bool
 ) -> ExactRepulsion:
     size = len(rows)
-    shape = (round_up(size, _ROW_MULTIPLE), size)
+    shape = (round_up(size, ROW_MULTIPLE), size)
     coulomb, exchange = zeros(*shape), None
     if held is None:
         lib.unpack_tril(mol.intor("int2e", aosym="s8"), out=coulomb[:size])
@@ -235,7 +235,7 @@ def _fitted_factors(
     """B = Wᵀ (P|μν) for the pairs kept, a few shells at a time. Zeros may follow on each axis."""
     whitener = share.as_on_first(_whitener(mol, auxmol))
     is_triangular = not np.tril(whitener, -1).any()
-    fit, own = len(whitener), share.rows(whitener.shape[1], 8 if share.mesh else _ROW_MULTIPLE)
+    fit, own = len(whitener), share.rows(whitener.shape[1], 8 if share.mesh else ROW_MULTIPLE)
     whitener = np.ascontiguousarray(whitener[:, own].T)
     ends = np.append(0, np.cumsum(kept))
     factors = zeros(own.stop - own.start, min(round_up(int(ends[-1]), _PAIR_MULTIPLE), len(kept)))

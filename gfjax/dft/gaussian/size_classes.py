@@ -6,6 +6,7 @@ import jax
 
 from gfjax._support.buffers import round_up
 from gfjax._support.padding import Shape
+from gfjax.dft.gaussian.integrals import ROW_MULTIPLE
 
 # Functions, orbitals of one spin, fitting functions and grid points. In def2-SVP, the classes reach
 # to water, to N2 and methane, to methanol and CO2, and to ethane and SO2.
@@ -49,7 +50,7 @@ def _table(n: int, orbitals: int, fit: int, points: int) -> dict[str, Sizes]:
         (n, None): ".frontier .positions .centres",
         (n, None, None): ".forms",
         (pairs,): ".rows .columns .pairs.weights",
-        (round_up(pairs, 48), pairs): ".coulomb .exchange",
+        (round_up(pairs, ROW_MULTIPLE), pairs): ".coulomb .exchange",
         (fit, pairs): ".factors",
         (fit, None, n, orbitals): ".response.pairs",
         (fit, fit): ".screening",
